@@ -10,35 +10,34 @@ if TYPE_CHECKING:
     from simstudy.api.from_replicates import from_replicates
     from simstudy.api.load import load_study
     from simstudy.api.replay import replay
-    from simstudy.api.reproduce import reproduce
-    from simstudy.api.run import run
+    from simstudy.api.run import reproduce, run
     from simstudy.api.solve import solve
     from simstudy.errors import InputError, RunError
-    from simstudy.report.results import Results
-    from simstudy.report.table import Table
+    from simstudy.results import Results
     from simstudy.study.arguments import per_replicate
-    from simstudy.study.estimates import Estimate
+    from simstudy.study.estimate import Estimate
+    from simstudy.study.mcse import Precision
     from simstudy.study.measures import Measure
-    from simstudy.study.precision import Precision
     from simstudy.study.study import Study
     from simstudy.studyfile.population import read_population
+    from simstudy.summary.tables.table import Table
 
 _HOMES = {
-    "Estimate": "study.estimates",
+    "Estimate": "study.estimate",
     "InputError": "errors",
     "Measure": "study.measures",
-    "Precision": "study.precision",
-    "Results": "report.results",
+    "Precision": "study.mcse",
+    "Results": "results",
     "RunError": "errors",
     "Study": "study.study",
-    "Table": "report.table",
+    "Table": "summary.tables.table",
     "estimate": "api.estimate",
     "from_replicates": "api.from_replicates",
     "load_study": "api.load",
     "per_replicate": "study.arguments",
     "read_population": "studyfile.population",
     "replay": "api.replay",
-    "reproduce": "api.reproduce",
+    "reproduce": "api.run",
     "run": "api.run",
     "solve": "api.solve",
 }

@@ -5,8 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from simstudy.survey.kinds import kinds
-from simstudy.survey.parts import Part
+from simstudy.survey.parts import Part, kinds
 from tests.pages import FENCE, run_examples, script_of
 
 ROOT = Path(__file__).parent.parent

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import simstudy
-from simstudy.study.fingerprint import fingerprint
+from simstudy.fingerprint.hashes import fingerprint
 from simstudy.survey import Ratio
 
 SCRIPT = """

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import simstudy
-from simstudy.report.summary import difference
 from simstudy.study.measures import MEASURES
+from simstudy.summary.summary import difference
 
 
 def draw(rng, size, responses):

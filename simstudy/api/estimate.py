@@ -12,28 +12,27 @@ import numpy as np
 import pandas as pd
 
 from simstudy import papers
-from simstudy.api.applied import (
+from simstudy.api.load import StudyLike, load_study
+from simstudy.datafile import ReadOptions
+from simstudy.errors import InputError, refuse, unknown
+from simstudy.sample.design import SampleDesign
+from simstudy.sample.estimates import (
     FIGURES,
+    EstimatorResult,
     Estimators,
-    Result,
     Settings,
     column_obstacles,
     needs_totals,
     results_of,
 )
-from simstudy.api.load import StudyLike, load_study
-from simstudy.datafile import ReadOptions
-from simstudy.errors import InputError, refuse, unknown
-from simstudy.report.table import Table
-from simstudy.studyfile.sample import Sample, SampleLayout
-from simstudy.studyfile.sample_design import SampleDesign
+from simstudy.sample.units import Sample, SampleLayout, Totals
 from simstudy.studyfile.toml import read_estimators_and_targets
-from simstudy.studyfile.totals import Totals
+from simstudy.summary.tables.table import Table
 from simstudy.survey import Calibration, Survey
 from simstudy.survey.checks import frame_faults
 from simstudy.survey.data import PlainTarget
 from simstudy.survey.parts import Part
-from simstudy.survey.targets.target import Target, by_domain
+from simstudy.survey.targets import Target, by_domain
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -179,7 +178,7 @@ def _target_obstacles(targets: Mapping[str, Target], sample: Sample) -> Iterator
         yield from (f"target {label!r}: {fault}" for fault in column_obstacles(target, sample, faults))
 
 
-def _table(results: dict[str, Result]) -> pd.DataFrame:
+def _table(results: dict[str, EstimatorResult]) -> pd.DataFrame:
     rows = [[*result.figures, result.cause] for result in results.values()]
     return pd.DataFrame(rows, pd.Index(list(results), name="estimator"), [*FIGURES, "cause"])
 

@@ -10,16 +10,13 @@ from typing import Any
 import pandas as pd
 
 from simstudy.datafile import ReadOptions
-from simstudy.datafile.records import read_records
+from simstudy.datafile.read import read_records
 from simstudy.errors import InputError, refuse, unknown
-from simstudy.imported.figures import Figures
-from simstudy.imported.grid import Grid
-from simstudy.imported.roles import Names, Roles
-from simstudy.imported.study import content_of, study_of
-from simstudy.imported.write import write
-from simstudy.report.results import Results
-from simstudy.store.location import locate
-from simstudy.study.fingerprint import fingerprint
+from simstudy.fingerprint.hashes import fingerprint
+from simstudy.imported.columns import ColumnRoles, Names, RowPlaces
+from simstudy.imported.write import Figures, content_of, study_of, write
+from simstudy.results import Results
+from simstudy.store.backends.folder import locate
 
 log = logging.getLogger("simstudy")
 
@@ -70,14 +67,14 @@ def from_replicates(
     Raises:
         InputError: If the table or the store will not do. Nothing has then been written.
     """
-    roles = Roles.named(
+    roles = ColumnRoles.named(
         factors,
         scores,
         **{"estimate": estimate, "se": se, "variance": variance, "low": low, "high": high, "p": p},
         **{"df": _column(df), "truth": _column(truth)},
         **{"sample": sample, "response": response, "estimator": estimator, "target": target},
     )
-    if roles == Roles() and (own := Roles.of_our_own(frame)):
+    if roles == ColumnRoles() and (own := ColumnRoles.of_our_own(frame)):
         roles = own if truth is None else own.without("truth")
     roles.check()
     fixed_df, levels = _fixed_df(df, roles), _levels(frame, confidence, alpha)
@@ -95,7 +92,7 @@ def _column(given: Any) -> str | None:
     return given if isinstance(given, str) else None
 
 
-def _fixed_df(df: Any, roles: Roles) -> float | None:
+def _fixed_df(df: Any, roles: ColumnRoles) -> float | None:
     if df is not None and not roles.figures.keys() & {"se", "variance"}:
         raise InputError("`df` needs a standard error. Name its column as `se` or `variance`.")
     if df is None or isinstance(df, str):
@@ -112,11 +109,11 @@ def _levels(frame: Any, confidence: float | None, alpha: float | None) -> dict[s
     return remembered | {name: level for name, level in given.items() if level is not None}
 
 
-def _read(frame: Any, roles: Roles, reading: dict[str, Any]) -> Grid:
+def _read(frame: Any, roles: ColumnRoles, reading: dict[str, Any]) -> RowPlaces:
     refuse(unknown("argument", key, _READING) for key in reading if key not in _READING)
     source = Path(frame).expanduser() if isinstance(frame, str | os.PathLike) else frame
     try:
-        return Grid(read_records(source, roles.numbers, roles.labels, ReadOptions(**reading)), roles)
+        return RowPlaces(read_records(source, roles.numbers, roles.labels, ReadOptions(**reading)), roles)
     except InputError as error:
         where = source if isinstance(source, Path) else "DataFrame"
         raise InputError(*(f"{where}: {fault}" for fault in error.faults)) from None

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from simstudy import papers
-from simstudy.engine.targets import with_targets
+from simstudy.engine.simulate import with_targets
 from simstudy.errors import InputError, unknown
 from simstudy.study.study import Study
 from simstudy.survey import Survey

@@ -10,22 +10,22 @@ import numpy as np
 import pandas as pd
 
 from simstudy.api.load import StudyLike, load_study, runnable
-from simstudy.engine.causes import describe
+from simstudy.engine.failures import describe
 from simstudy.engine.outcome import FIGURES
 from simstudy.engine.piece import Piece
 from simstudy.engine.simulate import Simulator
 from simstudy.engine.tally import Column
 from simstudy.errors import InputError, RunError, refuse
-from simstudy.report.selection import Selection, Where
-from simstudy.runner.blas import one_blas_thread
-from simstudy.store.changes import Part
-from simstudy.store.fit import as_stored
+from simstudy.runner.processes import one_blas_thread
+from simstudy.store.growth.changes import ChangedPart
+from simstudy.store.growth.grow import as_stored
 from simstudy.store.manifest import Manifest, changed_parts, manifest_of
-from simstudy.store.parts import WHOLE_STUDY
 from simstudy.store.reader import open_store
+from simstudy.store.records import WHOLE_STUDY
 from simstudy.study.checks import count_faults
 from simstudy.study.labels import Label, label_key
 from simstudy.study.study import Cell, Study
+from simstudy.summary.selection import Selection, Where
 from simstudy.survey import Survey
 
 log = logging.getLogger("simstudy")
@@ -131,7 +131,7 @@ def _compare(stored: Manifest, current: Manifest, labels: dict[str, Label]) -> N
             log.warning("The estimator %r has changed since the run; this is what it gives now.", key)
         elif place == WHOLE_STUDY or (place in labels and key == label_key(labels[place])):
             raise InputError(
-                f"{Part(place, key)} has changed since the run, so the replicate would differ. "
+                f"{ChangedPart(place, key)} has changed since the run, so the replicate would differ. "
                 "Give the study as it was."
             )
 

@@ -8,7 +8,15 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from simstudy.cli import estimate, importing, init, replay, reproduce, results, run, solve, store
+from simstudy.cli import data_files as estimate
+from simstudy.cli import data_files as importing
+from simstudy.cli import data_files as init
+from simstudy.cli import stores as results
+from simstudy.cli import stores as store
+from simstudy.cli import studies as replay
+from simstudy.cli import studies as reproduce
+from simstudy.cli import studies as run
+from simstudy.cli import studies as solve
 from simstudy.errors import InputError, RunError
 from simstudy.version import __version__
 

@@ -1,18 +1,58 @@
-"""Named columns of a file or DataFrame, as arrays."""
+"""What a read gives.
+
+Named columns of a file or DataFrame, as arrays.
+
+Rows that a program wrote. None is a total, none is dropped, and a figure may be missing or infinite.
+
+From cells to the values of the rows that are units.
+
+The line that shows what was read, so that a stray "World" or 9999 is seen though no rule finds it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from simstudy.datafile.columns import Columns
-from simstudy.datafile.options import ReadOptions
-from simstudy.errors import InputError
+import numpy as np
+import pyarrow.compute as pc
+
+from simstudy.datafile.cells import (
+    SHOWN,
+    Cells,
+    CellTable,
+    ReadOptions,
+    Request,
+    and_more,
+    count_rows,
+    figure,
+    name_rows,
+)
+from simstudy.datafile.formats.detect import read_table
+from simstudy.datafile.layout.subtotals import find_totals
+from simstudy.datafile.values.meaning import Values, code_notes, interpret
+from simstudy.errors import InputError, counted, refuse
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The values of the rows that were kept.
+
+    Attributes:
+        values: An array for each column, under the name by which it was asked for.
+        rows: Each row's number as the user sees it: the line of a text file, the row of a sheet,
+            or else the observation's position from 1.
+        notes: What the user should be told, such as which rows were dropped.
+    """
+
+    values: dict[str, np.ndarray]
+    rows: np.ndarray
+    notes: tuple[str, ...]
 
 
 def read_columns(
@@ -40,9 +80,8 @@ def read_columns(
         InputError: With all faults found, each with its row and its cure.
     """
     # Imported here because they load pyarrow, which most commands never need.
-    from simstudy.datafile.cleaning import clean
-    from simstudy.datafile.formats import read_table
-    from simstudy.datafile.table import Request
+    from simstudy.datafile.cells import Request
+    from simstudy.datafile.formats.detect import read_table
 
     source = Path(source) if isinstance(source, str) else source
     where = str(source) if isinstance(source, Path) else "DataFrame"
@@ -52,3 +91,146 @@ def read_columns(
     except InputError as error:
         raise InputError(*(f"{where}: {fault}" for fault in error.faults)) from None
     return replace(columns, notes=tuple(f"{Path(where).name}: {note}" for note in columns.notes))
+
+
+_SPELLED = {r"\+?inf(inity)?": np.inf, r"-inf(inity)?": -np.inf, "true": 1.0, "false": 0.0}
+
+
+def read_records(
+    source: Path | pd.DataFrame, numbers: Sequence[str], labels: Sequence[str], options: ReadOptions
+) -> Columns:
+    """`numbers` as floats, and `labels` as floats or strings. What is missing is NaN, or ""."""
+    request = Request(tuple(numbers), tuple(labels), (*numbers, *labels), options)
+    table = read_table(source, request)
+    if not len(table.rows):
+        raise InputError("there are no rows of data.")
+    special = {name: _special(table.columns[name]) for name in numbers}
+    plain = {name: _without(table.columns[name], ~np.isnan(special[name])) for name in numbers}
+    read = interpret(replace(table, columns=table.columns | plain), request)
+    refuse([*table.faults, *(fault for column in read.values() for fault in column.faults)])
+    values = {name: _labels(read[name].array, name, table) for name in labels}
+    if not isinstance(source, Path):
+        values |= {name: values[name] == 1 for name in labels if source.dtypes.get(name) == np.bool_}
+    values |= {name: np.where(np.isnan(special[name]), read[name].array, special[name]) for name in numbers}
+    return Columns(values, table.rows, (*table.notes, *(n for column in read.values() for n in column.notes)))
+
+
+def _special(cells: Cells) -> np.ndarray:
+    """The infinities and truth values, and NaN for all else."""
+    found = np.where(np.isinf(cells.stored), cells.stored, np.nan)
+    for pattern, value in _SPELLED.items():
+        found[cells.match(pattern)] = value
+    return found
+
+
+def _without(cells: Cells, chosen: np.ndarray) -> Cells:
+    return Cells(pc.if_else(chosen, "", cells.text), np.where(chosen, np.nan, cells.stored))
+
+
+def _labels(values: np.ndarray, name: str, table: CellTable) -> np.ndarray:
+    """A level such as "none" among numbers makes them all text."""
+    cells = table.columns[name]
+    if values.dtype.kind != "f":
+        return values
+    if (np.isnan(values) & cells.match("none|null|na|n/a")).any():
+        return np.array([cells.shown(i) for i in range(len(values))])
+    codes, places = np.unique(values, return_inverse=True)
+    return _named_record(codes, table.value_labels.get(name, {}))[places]
+
+
+def _named_record(codes: np.ndarray, names: Mapping[float, str]) -> np.ndarray:
+    """The file's own names if each code has one. Else 0.1, though single precision stores 0.100000001."""
+    if all(code in names for code in codes) and len({names[code] for code in codes}) == len(codes):
+        return np.array([names[code] for code in codes])
+    with np.errstate(over="ignore"):
+        short = codes.astype(np.float32).astype(str).astype(float)
+        is_single = (codes.astype(np.float32) == codes).all() and (codes % 1).any()
+    return short if is_single and all(float(f"{value:.6g}") == value for value in short) else codes
+
+
+def clean(table: CellTable, request: Request) -> Columns:
+    """Interpret the cells, refuse what would mislead, and drop incomplete rows."""
+    if not len(table.rows):
+        raise InputError("there are no rows of data. Check the file, and header_row and drop_rows if set.")
+    values = interpret(table, request)
+    required = {name: column.missing for name, column in values.items() if name not in request.may_be_missing}
+    complete = ~np.any([np.zeros(len(table.rows), bool), *required.values()], axis=0)
+    lacking = ", ".join(f"{gaps.sum():,} lack {name!r}" for name, gaps in required.items() if gaps.any())
+
+    totals, suspects = _totals(table, values, complete, request)
+    faults = [*table.faults, *(fault for column in values.values() for fault in column.faults)]
+    refuse([*faults, *_stray_rows(table, request), *_total_faults(totals, table, request.options)])
+    if not complete.any():
+        raise InputError(
+            f"no row is complete: {lacking}. Check the names of the columns, and missing if set."
+        )
+
+    notes = list(_notes(table, values, suspects, request.options))
+    if len(dropped := table.rows[~complete]):
+        notes.append(f"dropped {count_rows(dropped)} with missing values ({lacking}): {name_rows(dropped)}.")
+    if name := request.summarized:
+        notes.append(summarize(name, values[name].array, complete, table))
+    kept = {name: column.array[complete] for name, column in values.items()}
+    return Columns(kept, table.rows[complete], tuple(notes))
+
+
+def _notes(
+    table: CellTable, values: dict[str, Values], suspects: list[int], options: ReadOptions
+) -> Iterator[str]:
+    yield from table.notes
+    yield from (note for column in values.values() for note in column.notes)
+    numbers = {name: column.array for name, column in values.items() if column.array.dtype.kind == "f"}
+    yield from code_notes(numbers, table, options)
+    if suspects:
+        yield (
+            f"kept {_named(suspects, table)}, though equal to a sum of adjacent rows. If that is no "
+            f"coincidence, set drop_rows = {sorted([*options.drop_rows, *table.rows[suspects].tolist()])}."
+        )
+    if listed := sorted(set(options.drop_rows)):
+        yield f"dropped {count_rows(listed)} listed in drop_rows: {name_rows(listed)}."
+
+
+def _stray_rows(table: CellTable, request: Request) -> Iterator[str]:
+    if beyond := [row for row in request.options.drop_rows if row > table.last_row]:
+        yield f"drop_rows lists {name_rows(beyond)}, but the last row is {table.last_row}. Correct drop_rows."
+
+
+def _totals(
+    table: CellTable, values: dict[str, Values], complete: np.ndarray, request: Request
+) -> tuple[list[int], list[int]]:
+    """The positions of the rows that are totals, and of those that may be."""
+    if not request.numbers:
+        return [], []
+    figures = np.array([values[name].array for name in dict.fromkeys(request.numbers)])
+    totals, suspects = find_totals(figures, table.captions + [table.columns[name] for name in request.others])
+    in_question = complete & ~np.isin(table.rows, request.options.keep_rows)
+    return np.flatnonzero(totals & in_question).tolist(), np.flatnonzero(suspects & in_question).tolist()
+
+
+def _total_faults(totals: list[int], table: CellTable, options: ReadOptions) -> Iterator[str]:
+    if rows := table.rows[totals].tolist():
+        verdict, them = ("looks like a total", "it") if len(rows) == 1 else ("look like totals", "them")
+        yield (
+            f"{_named(totals, table)} {verdict} or summary of other rows, and would distort every result. "
+            f"Set drop_rows = {sorted([*options.drop_rows, *rows])} to leave {them} out, or "
+            f"keep_rows = {sorted([*options.keep_rows, *rows])} to use {them} as data."
+        )
+
+
+def _named(positions: list[int], table: CellTable) -> str:
+    return ", ".join(map(table.name_row, positions[:SHOWN])) + and_more(len(positions))
+
+
+_LARGEST = 3
+
+
+def summarize(name: str, values: np.ndarray, kept: np.ndarray, table: CellTable) -> str:
+    """The number of rows `kept`, and the mean and the largest of their `values`."""
+    units = counted(int(kept.sum()), "unit")
+    known = np.flatnonzero(kept & ~np.isnan(values))
+    if not len(known):
+        return f"{units}, none with {name!r}."
+    among = f" in the {len(known):,} that have it" if len(known) < kept.sum() else ""
+    largest = known[np.argsort(-values[known], kind="stable")[:_LARGEST]]
+    shown = ", ".join(f"{figure(values[i])} in {table.name_row(i)}" for i in largest.tolist())
+    return f"{units}; the mean of {name!r}{among} is {figure(values[known].mean())}; the largest are {shown}."

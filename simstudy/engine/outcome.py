@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simstudy.engine.causes import Effect, Mask
-from simstudy.engine.returned import Figures, flat
-from simstudy.study.estimates import Estimate, WrongReturnError
+from simstudy.engine.failures import Effect, Mask
+from simstudy.engine.returns import Figures, flat
+from simstudy.study.estimate import Estimate, WrongReturnError
 
 Shape = tuple[int, int]
 """Samples and response sets."""

@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simstudy.engine import compiled, truth
-from simstudy.engine.calls import Part
-from simstudy.engine.kernels import working_time
-from simstudy.engine.looped import Gathered
-from simstudy.engine.mishaps import Mishaps
+from simstudy.engine import truth
+from simstudy.engine.calls import compiled
+from simstudy.engine.calls.context import StudyFunction
+from simstudy.engine.calls.looped import Gathered
+from simstudy.engine.data import Block, DataSource, Singles
+from simstudy.engine.failures import Failures, WarningLog
 from simstudy.engine.outcome import Outcome, Shape, check
-from simstudy.engine.returned import figures_in
-from simstudy.engine.samples import Block, Singles, Source
-from simstudy.engine.warned import Heard
-from simstudy.engine.witness import DIGESTED, digest
-from simstudy.study.estimates import WrongReturnError
+from simstudy.engine.replicates import DIGESTED, digest
+from simstudy.engine.returns import figures_in
+from simstudy.kernels import working_time
+from simstudy.study.estimate import WrongReturnError
 from simstudy.study.study import Study
 
 _OVERHEAD = 0.25
@@ -31,13 +31,13 @@ _WHOLE_BLOCK_SECONDS = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class Estimator(Part):
+class EstimatorFunction(StudyFunction):
     labels: tuple[str, ...] | None = None
     """Those of an estimator that stands for several."""
 
 
 @dataclass(eq=False)
-class Result:
+class CallResult:
     """What one call gave: outcomes for each of its labels and, within it, each target."""
 
     outcomes: list[list[Outcome]]
@@ -50,7 +50,7 @@ class _Loop(NamedTuple):
 
     call: Callable[..., Any]
     gathered: Gathered
-    mishaps: Mishaps
+    mishaps: Failures
     seconds: list[float]
 
 
@@ -58,18 +58,23 @@ class Piece:
     """Samples `start` to `stop`, which comes sooner than asked if a loop runs out of time."""
 
     def __init__(
-        self, study: Study, source: Source, truth_part: Part | None, start: int, heard: Heard
+        self,
+        study: Study,
+        source: DataSource,
+        truth_part: StudyFunction | None,
+        start: int,
+        heard: WarningLog,
     ) -> None:
         self.study, self.source, self.start, self.stop = study, source, start, start
         self.index, self.block_shape = start // source.size, (source.size, source.responses)
         self.first = self.index * source.size
-        self.results: dict[Estimator, Result] = {}
+        self.results: dict[EstimatorFunction, CallResult] = {}
         self.truths: truth.Truths = []
         self.digests: list[float] = []
         self.grain = source.size
         """The fewest samples that are worth a piece of their own."""
         self._truth, self._heard, self._tolerated = truth_part, heard, tuple(study.tolerate)  # type: ignore[arg-type]
-        self._shared = Mishaps(self._tolerated, heard)
+        self._shared = Failures(self._tolerated, heard)
         self._drawn = np.ones(self.block_shape, bool)
         self._time_at = 0
         self._looped_truths: dict[int, list[Any]] = {}
@@ -84,7 +89,7 @@ class Piece:
 
     def compute(
         self,
-        estimators: Sequence[Estimator],
+        estimators: Sequence[EstimatorFunction],
         stop: int,
         deadline: float = math.inf,
         *,
@@ -119,10 +124,10 @@ class Piece:
     def _truth_is_looped(self) -> bool:
         return self._truth is not None and self._truth_takes_data and self._truth.function.looped
 
-    def _loop_for(self, estimator: Estimator) -> _Loop:
+    def _loop_for(self, estimator: EstimatorFunction) -> _Loop:
         gathered = Gathered(estimator.labels, self.study.target_labels)
         call = self.source.scene.caller(estimator, self.index)
-        return _Loop(call, gathered, Mishaps(self._tolerated, self._heard), [math.nan] * self.source.size)
+        return _Loop(call, gathered, Failures(self._tolerated, self._heard), [math.nan] * self.source.size)
 
     def _generate(self, hold: bool, digests: bool) -> None:
         self._heard.take()
@@ -137,7 +142,7 @@ class Piece:
             self._drawn[:] = False
         self._shared.listen(slice(None), " in generate")
 
-    def _loop(self, looped: dict[Estimator, _Loop], deadline: float, digests: bool) -> float:
+    def _loop(self, looped: dict[EstimatorFunction, _Loop], deadline: float, digests: bool) -> float:
         """Take sample after sample through all the looped functions. Return the seconds that it took."""
         behind = [loop for estimator, loop in looped.items() if estimator.starts_with_block]
         if isinstance(self.data, Singles) and self.source.part.starts_with_block and not behind:
@@ -235,13 +240,13 @@ class Piece:
         others = source.other_truths or []
         return any(np.any(found[i] != others[i]) for i in single if others)
 
-    def _gather(self, loop: _Loop) -> Result:
+    def _gather(self, loop: _Loop) -> CallResult:
         outcomes = loop.gathered.outcomes(self.rows.start * self.source.responses, self.shape)
-        return Result(self._with_mishaps(outcomes, loop.mishaps), np.array(loop.seconds[self.rows]))
+        return CallResult(self._with_mishaps(outcomes, loop.mishaps), np.array(loop.seconds[self.rows]))
 
-    def _apply(self, estimator: Estimator) -> Result:
+    def _apply(self, estimator: EstimatorFunction) -> CallResult:
         """An exception costs the whole block."""
-        mishaps, began = Mishaps(self._tolerated, self._heard), working_time()
+        mishaps, began = Failures(self._tolerated, self._heard), working_time()
         outcomes: list[list[Outcome]] = [[] for _ in (estimator.labels or "1") for _ in self.truths]
         where = None if self._drawn.all() else self._drawn
         self._heard.take()
@@ -261,7 +266,7 @@ class Piece:
             mishaps.raised(error, slice(None))
         seconds = np.array(working_time() - began)
         mishaps.listen(slice(None))
-        return Result(self._with_mishaps(outcomes, mishaps), seconds)
+        return CallResult(self._with_mishaps(outcomes, mishaps), seconds)
 
     def _whole_block(self) -> Any:
         """Data that ask are told which samples count, so that a slow estimator can skip the others."""
@@ -271,7 +276,7 @@ class Piece:
     def _own_rows(self, outcome: Outcome) -> Outcome:
         return outcome if self.shape == self.block_shape else outcome.rows(self.rows)
 
-    def _compiled(self, estimator: Estimator, mishaps: Mishaps) -> tuple[Any, np.ndarray | None]:
+    def _compiled(self, estimator: EstimatorFunction, mishaps: Failures) -> tuple[Any, np.ndarray | None]:
         """The figures, and the replicates that they speak for. An exception costs only its own."""
         if estimator.labels or self.study.target_labels:
             raise compiled.CompileError(
@@ -289,6 +294,6 @@ class Piece:
                 where.flat[position] = False
         return found, None if where.all() else where
 
-    def _with_mishaps(self, outcomes: list[list[Outcome]], own: Mishaps) -> list[list[Outcome]]:
+    def _with_mishaps(self, outcomes: list[list[Outcome]], own: Failures) -> list[list[Outcome]]:
         masks = self._shared.masks(self.block_shape, self.rows) + own.masks(self.block_shape, self.rows)
         return [[*column, Outcome(masks=masks)] for column in outcomes] if masks else outcomes

@@ -1,25 +1,33 @@
-"""Simulating a cell, piece by piece. This is all that a worker does."""
+"""Simulating a cell, piece by piece. This is all that a worker does.
 
+Learning a study's targets from its truth function, by calling it.
+
+Keeping the memory of one block for the next.
+"""
+
+import contextlib
+import ctypes
 import dataclasses
 import functools
+import platform
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
-from simstudy.engine import runs
-from simstudy.engine.allocator import keep_freed_memory
-from simstudy.engine.calls import Part, Scene
-from simstudy.engine.compiled import CompileError
+from simstudy.engine import tally as runs
+from simstudy.engine.calls.compiled import CompileError
+from simstudy.engine.calls.context import CellContext, StudyFunction
+from simstudy.engine.calls.watch import Watch
+from simstudy.engine.data import Block, DataSource, Singles
+from simstudy.engine.failures import WarningLog, listening
+from simstudy.engine.global_rng import GlobalGenerators, generators_in, generators_in_setting
 from simstudy.engine.outcome import Outcome
-from simstudy.engine.piece import Estimator, Piece
-from simstudy.engine.samples import Source
-from simstudy.engine.strays import Strays, generators_in, generators_in_setting
+from simstudy.engine.piece import EstimatorFunction, Piece
+from simstudy.engine.replicates import witness_of
 from simstudy.engine.tally import Column, Span, Tallier, Tally
-from simstudy.engine.warned import Heard, listening
-from simstudy.engine.watch import Watch
-from simstudy.engine.witness import witness_of
+from simstudy.engine.truth import targets_in
 from simstudy.study.arguments import Compiled
 from simstudy.study.measures import GROUPS
 from simstudy.study.streams import Streams
@@ -38,7 +46,7 @@ class Simulator:
         self._calls = [call for key, f in study.estimators.items() for call in self._estimator(key, f)]
         self.source = functools.lru_cache(maxsize=2)(self._source)
         self._generators = functools.cache(lambda name, i: generators_in(study.levels[name][i]))
-        self._strays = Strays(self.source.cache_clear)
+        self._strays = GlobalGenerators(self.source.cache_clear)
 
     def run(self, span: Span, deadline: float = np.inf, max_bytes: float = np.inf) -> Tally:
         """Tally `span`, or as much of it as fits before `time.monotonic()` passes `deadline`.
@@ -51,18 +59,18 @@ class Simulator:
     def piece(self, cell: Cell, columns: Sequence[int], start: int, stop: int) -> tuple[Piece, list[Column]]:
         """Some samples of one block, with their data, and what `columns` make of them."""
 
-        def compute(heard: Heard) -> tuple[Piece, list[Column]]:
+        def compute(heard: WarningLog) -> tuple[Piece, list[Column]]:
             piece = self._piece(cell, start, heard).compute(self._estimators(columns), stop, hold=True)
             return piece, [self._column(piece, column) for column in columns]
 
         return self.guarded(compute)
 
-    def guarded(self, action: Callable[[Heard], T]) -> T:
+    def guarded(self, action: Callable[[WarningLog], T]) -> T:
         """Run some of the study's code. Whatever is not finite is counted, and needs no warning."""
         with listening() as heard, np.errstate(all="ignore"):
             return self._strays.during(lambda: action(heard))
 
-    def _run(self, span: Span, deadline: float, max_bytes: float, heard: Heard) -> Tally:
+    def _run(self, span: Span, deadline: float, max_bytes: float, heard: WarningLog) -> Tally:
         tallier, estimators = Tallier(self.study, span), self._estimators(span.columns)
         size, witnesses, grain = self.source(span.cell).size, None, 1
         while (start := tallier.stop) < span.stop:
@@ -91,10 +99,10 @@ class Simulator:
         }
         return dataclasses.replace(tallier.finished(), **found)  # type: ignore[arg-type]
 
-    def _piece(self, cell: Cell, start: int, heard: Heard) -> Piece:
+    def _piece(self, cell: Cell, start: int, heard: WarningLog) -> Piece:
         return Piece(self.study, self.source(cell), self._parts["truth"], start, heard)
 
-    def _estimators(self, columns: Sequence[int]) -> list[Estimator]:
+    def _estimators(self, columns: Sequence[int]) -> list[EstimatorFunction]:
         return list(dict.fromkeys(self._calls[column % len(self._calls)][0] for column in columns))
 
     def _column(self, piece: Piece, column: int) -> Column:
@@ -120,28 +128,30 @@ class Simulator:
                 timed[estimator][:, piece.index % GROUPS] = piece.source.size * piece.shape[1], result.seconds
         return np.array([timed[self._calls[column % len(self._calls)][0]] for column in columns])
 
-    def _source(self, cell: Cell) -> Source:
+    def _source(self, cell: Cell) -> DataSource:
         study, (prepare, block, generate, _) = self.study, self._parts.values()
         streams = Streams(int(study.seed), study.labels_of(cell), ignored=study.same_data)
         held = [g for name, i in zip(study.factors, cell, strict=True) for g in self._generators(name, i)]
-        scene = Scene(streams, study.levels_of(cell), held, self._strays, self.watch)
+        scene = CellContext(streams, study.levels_of(cell), held, self._strays, self.watch)
         setting: Any = scene.call(prepare, -1) if prepare else None
         arguments = {**scene.arguments, "setting": setting}
-        scene = Scene(streams, arguments, held + generators_in_setting(setting), self._strays, self.watch)
+        scene = CellContext(
+            streams, arguments, held + generators_in_setting(setting), self._strays, self.watch
+        )
         size: Any = scene.call(block, -1) if block else study.block
         assert generate
-        return Source(scene, generate, int(size), study.responses_per_sample)
+        return DataSource(scene, generate, int(size), study.responses_per_sample)
 
-    def _part(self, role: str) -> Part | None:
+    def _part(self, role: str) -> StudyFunction | None:
         if not callable(function := getattr(self.study, role)):
             return None
-        return Part(self.study.bind(role, function), role, generators_in(function))
+        return StudyFunction(self.study.bind(role, function), role, generators_in(function))
 
-    def _estimator(self, key: Any, function: Any) -> list[tuple[Estimator, int]]:
+    def _estimator(self, key: Any, function: Any) -> list[tuple[EstimatorFunction, int]]:
         """For each of its labels, the call and the label's position in it."""
         labels, bound = labels_in(key), self.study.bind("estimator", function)
         several = labels if isinstance(key, tuple) else None
-        call = Estimator(bound, f"estimator {labels[0]}", generators_in(function), several)
+        call = EstimatorFunction(bound, f"estimator {labels[0]}", generators_in(function), several)
         return [(call, position) for position in range(len(labels))]
 
 
@@ -162,3 +172,59 @@ def _witnesses(piece: Piece, columns: Sequence[Column], tallier: Tallier) -> np.
     data[: len(piece.digests)] = piece.digests[: len(data)]
     kept = (tallier.kept(column, (len(data), 1)) for column in columns)
     return np.array([witness_of(variables, data, piece.start, piece.source.size) for variables in kept])
+
+
+_MOST_CELLS = 10_000
+
+
+def with_targets(study: Study) -> Study:
+    """The study with `targets`, if its truth is a function that returns a dict.
+
+    A truth of the levels alone is asked in every cell. One that needs more is asked in the first.
+    """
+    if study.targets is not None or not callable(study.truth):
+        return study
+    simulator, truth = Simulator(study), study.bind("truth", study.truth)
+    cells = [tuple(cell) for cell in np.argwhere(study.included)[:_MOST_CELLS].tolist()]
+    found: dict[Any, None] = {}
+
+    def ask(heard: WarningLog) -> None:
+        for cell in cells:
+            if truth.names & {"data", "setting"}:
+                found.update(dict.fromkeys(_asked_with_data(simulator, cell, heard) or ()))
+                return
+            if (labels := targets_in(truth(study.levels_of(cell)))) is None:
+                return
+            found.update(dict.fromkeys(labels))
+
+    with contextlib.suppress(Exception, SystemExit):  # the run will meet it, and record it
+        simulator.guarded(ask)
+    return study.replace(targets=list(found)) if found else study
+
+
+def _asked_with_data(simulator: Simulator, cell: Cell, heard: WarningLog) -> list[Any] | None:
+    source, truth = simulator.source(cell), simulator.study.bind("truth", simulator.study.truth)
+    given = []
+    if "data" in truth.names:
+        data = Singles(source, 0, heard, True) if source.part.function.looped else Block(source, 0, heard)
+        data.draw(0)
+        given = [data.replicate(0, 0) if truth.looped else data.stacked()]
+    return targets_in(
+        source.scene.call(StudyFunction(truth, "truth"), 0, *given), None if truth.looped else source.size
+    )
+
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Let glibc reuse up to 128 MB of freed arrays; see mallopt(3).
+
+    Left alone, and more so under Dask's nanny, it returns them to the system at once, and page faults
+    then take about half of a block's time.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_TRIM_THRESHOLD, 2**27)
+        mallopt(_M_MMAP_THRESHOLD, 2**25)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.engine.kernels import kernel, sums_in_any_order
 from simstudy.engine.outcome import (
     Outcome,
     as_replicates,
@@ -17,6 +16,7 @@ from simstudy.engine.outcome import (
     rejected,
     standard_error,
 )
+from simstudy.kernels import kernel, sums_in_any_order
 from simstudy.study.arguments import ByName
 from simstudy.study.measures import ABSOLUTE_ERROR, REJECTED, STATISTICS, Score
 

@@ -1,18 +1,107 @@
-"""What a span of samples adds to a store, and the adding up of its pieces."""
+"""Adding up samples in an order that depends on their numbers alone.
 
-from collections.abc import Sequence
+Floating-point addition is not associative. So samples are added one by one into runs of 500, those into runs
+of 4,000, and so on. A worker adds up the runs that it holds from their start, and sends the rest as it is;
+a store keeps the sums of each open run apart. Whoever adds, and whenever, the bits are the same.
+
+What a span of samples adds to a store, and the adding up of its pieces.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from simstudy.engine import runs
-from simstudy.engine.causes import Cause, count_causes, merge_causes
+from simstudy.engine.failures import Cause, count_causes, merge_causes
 from simstudy.engine.outcome import FIGURES, Outcome, Shape, interval
 from simstudy.engine.sums import add_score, own_score, sum_by_sample
-from simstudy.study.estimates import WrongReturnError
+from simstudy.study.estimate import WrongReturnError
 from simstudy.study.measures import GROUPS, MEASURES, RETURNED, Score
 from simstudy.study.study import Cell, Study, kept_responses
+
+RUNS = (500, 4_000, 32_000, 256_000)
+PARTS = ("closed runs", *(f"open run of {length}" for length in RUNS))
+
+
+class Addend(NamedTuple):
+    """The sums of samples `start` to `stop`, with the statistic and the group as the last axes."""
+
+    start: int
+    stop: int
+    sums: np.ndarray
+
+    @property
+    def level(self) -> int:
+        """The position in `RUNS` of the shortest run that it is only a part of."""
+        for level, length in enumerate(RUNS):
+            if self.start % length + self.stop - self.start <= length and self.stop - self.start < length:
+                return level
+        return len(RUNS)
+
+
+def parts_for(samples: int) -> tuple[str, ...]:
+    """The parts that a store needs for so many samples."""
+    return PARTS[: 2 + sum(samples >= length for length in RUNS[:-1])]
+
+
+def append(addends: list[Addend], by_sample: np.ndarray, first: int) -> None:
+    """Add the next samples, the last axis of `by_sample`, as far as the order allows."""
+    for addend in _rounds(by_sample, first):
+        addends.append(addend)
+        while len(addends) > 1 and _continues(*addends[-2:]):
+            later, earlier = addends.pop(), addends.pop()
+            sums = widened(earlier.sums, later.sums.shape[-2])
+            sums += later.sums
+            addends.append(Addend(earlier.start, later.stop, sums))
+
+
+def add_to_parts(parts: np.ndarray, addend: Addend, sums: np.ndarray) -> None:
+    """Add `sums`, of an addend's samples, to a store's `parts`, and pass on the runs that this closes."""
+    level = addend.level
+    parts[(level + 1) % len(PARTS)] += sums
+    while level < len(RUNS) and addend.stop % RUNS[level] == 0:
+        level += 1
+        parts[(level + 1) % len(PARTS)] += parts[level]
+        parts[level] = 0
+
+
+def by_group(by_sample: np.ndarray, first: int = 0) -> np.ndarray:
+    """Add up the last axis, whose first entry is sample number `first`, into the jackknife's groups.
+
+    They are added in order: NumPy adds pairwise only along the axis that is contiguous in memory.
+    """
+    (*others, count), before = by_sample.shape, first % GROUPS
+    if before or count % GROUPS:
+        padded = np.zeros((*others, -(-(before + count) // GROUPS) * GROUPS))
+        padded[..., before : before + count] = by_sample
+        by_sample = padded
+    return np.ascontiguousarray(by_sample).reshape(*others, -1, GROUPS).sum(axis=-2)
+
+
+def widened(sums: np.ndarray, statistics: int) -> np.ndarray:
+    """`sums` with zeros for the statistics that have since been added."""
+    missing = statistics - sums.shape[-2]
+    return np.pad(sums, [(0, 0)] * (sums.ndim - 2) + [(0, missing), (0, 0)]) if missing else sums
+
+
+def _rounds(by_sample: np.ndarray, first: int) -> Iterator[Addend]:
+    """At most one sample for each group takes no addition. Nor does a run's beginning need another's."""
+    start, end = first, first + by_sample.shape[-1]
+    while start < end:
+        length = RUNS[0] if start % RUNS[0] == 0 else GROUPS - start % GROUPS
+        stop = min(start + length, end)
+        yield Addend(start, stop, by_group(by_sample[..., start - first : stop - first], start))
+        start = stop
+
+
+def _continues(earlier: Addend, later: Addend) -> bool:
+    """Whether `later` is the next addend of a run that `earlier` holds from its start."""
+    level = later.level
+    if level == len(RUNS) or earlier.level != level or later.start % RUNS[level] == 0:
+        return False
+    return earlier.start % RUNS[level] == 0
+
 
 Kept = dict[str, np.ndarray]
 """Replicates by variable, as arrays of (sample, response). A variable that is all NaN is left out."""
@@ -38,7 +127,7 @@ class Tally:
     seconds: np.ndarray
     """Of (column, 2, group): the replicates that were timed, and their CPU time."""
     causes: list[list[Cause]]
-    addends: list[runs.Addend] = field(default_factory=list)
+    addends: list[Addend] = field(default_factory=list)
     replicates: list[Kept] = field(default_factory=list)
     witnesses: np.ndarray | None = None
     grain: int = 1
@@ -104,7 +193,7 @@ class Tallier:
 
     def add(self, columns: Sequence[Column], shape: Shape, seconds: np.ndarray) -> None:
         tally, first = self._tally, self.stop
-        runs.append(tally.addends, self._by_sample(columns, shape), first)
+        append(tally.addends, self._by_sample(columns, shape), first)
         for position, column in enumerate(columns):
             if masks := [mask for outcome in column.outcomes for mask in outcome.masks]:
                 tally.causes[position] = merge_causes([*tally.causes[position], *count_causes(masks, first)])
@@ -114,7 +203,7 @@ class Tallier:
 
     def finished(self) -> Tally:
         tally = self._tally
-        tally.addends = [a._replace(sums=runs.widened(a.sums, len(tally.statistics))) for a in tally.addends]
+        tally.addends = [a._replace(sums=widened(a.sums, len(tally.statistics))) for a in tally.addends]
         lengths = [length for length, _ in self._kept]
         tally.replicates = [
             _joined(parts, lengths) for parts in zip(*(k for _, k in self._kept), strict=True)

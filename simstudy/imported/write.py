@@ -1,21 +1,32 @@
-"""Writing imported replicates, through the tally and the writer of a run."""
+"""Writing imported replicates, through the tally and the writer of a run.
+
+The figures in a table's rows, as the outcomes that a run would have had.
+
+The study that a table of replicates stands for. It has a design and settings, but no code.
+"""
 
 import logging
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
-from simstudy.engine.tally import Span, Tallier, Tally
-from simstudy.errors import InputError
-from simstudy.imported.figures import Figures
-from simstudy.imported.grid import Grid
-from simstudy.store.files import Location
-from simstudy.store.fit import require_distinct_names, require_room
+from simstudy.datafile.cells import name_rows
+from simstudy.engine.outcome import Outcome, check, interval, p_value
+from simstudy.engine.tally import Column, Span, Tallier, Tally
+from simstudy.errors import InputError, refuse
+from simstudy.fingerprint.hashes import fingerprint
+from simstudy.imported.columns import ABSENT, RowPlaces
+from simstudy.store.backends.files import Location
+from simstudy.store.growth.grow import require_distinct_names, require_room
 from simstudy.store.manifest import Manifest, manifest_of
-from simstudy.store.publish import publish
 from simstudy.store.reader import Store, read_manifest
-from simstudy.store.relayout import settled
+from simstudy.store.relayout import publish, settled
 from simstudy.store.verify import verify
 from simstudy.store.writer import Writer
+from simstudy.study.labels import Label, label_key
 from simstudy.study.measures import GROUPS
 from simstudy.study.study import Cell, Study
 
@@ -24,7 +35,61 @@ log = logging.getLogger("simstudy")
 _MAX_PENDING_BYTES = 2**26
 
 
-def write(location: Location, study: Study, grid: Grid, figures: Figures, replace: bool) -> None:
+class Figures:
+    """An estimator that has some figure in any row is expected to have it in all."""
+
+    def __init__(self, grid: RowPlaces, study: Study, df: float | None) -> None:
+        self._grid, self._study = grid, study
+        roles, values = grid.roles, grid.table.values
+        self._values: dict[Any, np.ndarray] = {
+            **{"value" if role == "estimate" else role: values[c] for role, c in roles.figures.items()},
+            **{("scores", name): values[column] for name, column in roles.scores.items()},
+            **({} if df is None else {"df": np.full(len(grid.column), float(df))}),
+        }
+        self._truth = self._values.pop("truth") if "truth" in self._values else self._stated_truth()
+        refuse(self._faults())
+        self._given = [self._given_by(grid.column == column) for column in range(grid.width)]
+
+    def columns(self, cell: Cell) -> list[Column]:
+        columns = []
+        for rows, given in zip(self._grid.rows_of(cell), self._given, strict=True):
+            figures = {key: _at(self._values[key], rows) for key in given}
+            with np.errstate(all="ignore"):
+                outcome = check(figures | {("failed", NO_ROW): rows == ABSENT}, rows.shape)
+            columns.append(Column([outcome], _at(self._truth, rows)))
+        return columns
+
+    def _stated_truth(self) -> np.ndarray:
+        truth: Any = self._study.truth or 0
+        if isinstance(truth, Mapping):
+            return np.array([truth[label] for label in self._study.target_labels], float)[
+                self._grid.target.codes
+            ]
+        return np.full(len(self._grid.column), float(truth))
+
+    def _faults(self) -> Iterator[str]:
+        rows, columns = self._grid.table.rows, self._grid.roles.figures
+        if "p" in columns and (wrong := np.abs(self._values["p"] - 0.5) > 0.5 + _ROUNDING).any():
+            yield f"column {columns['p']!r} lies outside 0 to 1 in {name_rows(rows[wrong])}. Give p-values."
+        judged = [~np.isnan(self._values[key]) for key in ("value", "low") if key in self._values]
+        if (wrong := np.any(judged, axis=0) & ~np.isfinite(self._truth)).any():
+            yield f"column {columns['truth']!r} has no finite truth in {name_rows(rows[wrong])}. Fill it in."
+
+    def _given_by(self, rows: np.ndarray) -> list[Any]:
+        """The figures of one estimator and target, less those that merely follow from its standard error."""
+        own = {key: values[rows, None] for key, values in self._values.items()}
+        given = {key for key, values in own.items() if not np.isnan(values).all()}
+        given |= {"low", "high"} if given & {"low", "high"} else set()
+        if not given & {"se", "variance"}:
+            given.discard("df")
+        elif given & {"low", "p"}:
+            basis = {key: own[key] for key in given & {"value", "se", "variance", "df"}}
+            with np.errstate(all="ignore"):
+                given -= _implied(check(basis, (int(rows.sum()), 1)), own, given, self._study.confidence)
+        return [key for key in own if key in given]
+
+
+def write(location: Location, study: Study, grid: RowPlaces, figures: Figures, replace: bool) -> None:
     """A cell is committed whole, so the manifest need ask only for the samples of the shortest."""
     new = manifest_of(study).replace(samples=min(map(len, grid.samples.values())))
     _replaceable(location, new, replace)  # before the lock file, so that a refusal touches nothing
@@ -80,3 +145,84 @@ def _is_whole(store: Store) -> bool:
     findings = verify(store)
     state = findings.state
     return state.complete and findings.metadata_sound and not (state.damage or findings.miscounted)
+
+
+NO_ROW = "the table has no row for it"
+_ROUNDING = 1e-12
+
+
+def _implied(basis: Outcome, own: Mapping[Any, np.ndarray], given: set[Any], confidence: float) -> set[str]:
+    """Limits of its own would keep an estimator from being judged at another level."""
+
+    def agrees(key: str, expected: Any) -> bool:
+        return key not in given or np.allclose(own[key], expected, rtol=_ROUNDING, atol=0, equal_nan=True)
+
+    low, high = interval(basis, confidence) or (np.nan, np.nan)
+    if not (agrees("low", low) and agrees("high", high)):
+        return set()
+    return {"low", "high", "p"} if agrees("p", p_value(basis)) else {"low", "high"}
+
+
+def _at(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return np.where(rows == ABSENT, np.nan, values[rows])
+
+
+_RENAME = " To import a column under another name, write --factor NAME=COLUMN (factors={NAME: COLUMN})."
+
+
+@dataclass(frozen=True)
+class Elsewhere:
+    """Stands in for a function that ran in other software."""
+
+    description = "imported"
+
+    def __call__(self, data: Any = None, rng: Any = None) -> Any:
+        raise InputError("imported replicates cannot be computed again.")
+
+
+def study_of(grid: RowPlaces, name: str, truth: Any, **settings: Any) -> Study:
+    """Its `samples` are those of the longest cell."""
+    roles, factors = grid.roles, {name: axis.labels for name, axis in grid.factors.items()}
+    run = {tuple(labels[i] for labels, i in zip(factors.values(), c, strict=True)) for c in grid.cells}
+    targets = grid.target.labels if "target" in roles.keys else None
+    estimators = grid.estimator.labels if "estimator" in roles.keys else roles.numbers[:1]
+    try:
+        return Study(
+            name,
+            factors=factors,
+            exclude=lambda **levels: tuple(levels[factor] for factor in factors) not in run,
+            generate=Elsewhere(),
+            estimators={label_key(label): Elsewhere() for label in estimators},
+            targets=targets,
+            truth=Elsewhere() if "truth" in roles.figures else _stated(truth, targets),
+            samples=max(map(len, grid.samples.values())),
+            responses_per_sample=len(grid.response.labels),
+            keep="all",
+            **settings,
+        )
+    except InputError as error:
+        raise InputError(*(f + _RENAME * ("cannot name a factor" in f) for f in error.faults)) from None
+
+
+def content_of(grid: RowPlaces) -> str:
+    """A hash of the table that leaves out the order of its rows and the names of its columns."""
+    axes = [*grid.factors.values(), grid.target, grid.estimator, grid.sample, grid.response]
+    order, roles = np.lexsort([axis.codes for axis in axes]), grid.roles
+    figures = [grid.table.values[column][order] for column in roles.numbers]
+    alike = [np.where(np.isnan(values), np.nan, values + 0.0) for values in figures]
+    return fingerprint([[*roles.figures], [*roles.scores], [axis.codes[order] for axis in axes], alike])
+
+
+def _stated(truth: Any, targets: list[Label] | None) -> Any:
+    truth = truth.to_dict() if hasattr(truth, "to_dict") else truth
+    if truth is None or (isinstance(truth, Real) and targets is None):
+        return truth
+    if not isinstance(truth, Mapping | Real):
+        raise InputError(f"truth must be a number, a column or a dict by target, not {truth!r:.60}.")
+    if targets is None:
+        raise InputError("a truth for each target needs the column of the targets. Name it as `target`.")
+    if isinstance(truth, Real):
+        refuse(["there are several targets. Give the truth of each, or a column."] * (len(targets) > 1))
+        return {targets[0]: truth}
+    by_key = {label_key(label): value for label, value in truth.items()}
+    return {label: by_key[label_key(label)] for label in targets if label_key(label) in by_key}

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from simstudy.report.selection import Where
-from simstudy.report.source import Source
-from simstudy.report.summary import with_mcse
 from simstudy.study.measures import Measure
+from simstudy.summary.selection import Where
+from simstudy.summary.stored import StoredResults
+from simstudy.summary.summary import with_mcse
 
 KEYS = ["table", "group", "mechanism", "estimator", "measure"]
 COLUMNS = [*KEYS, "published", "published_se", "value", "mcse", "low", "high", "inside"]
@@ -24,7 +24,7 @@ def read_published(path: Path) -> pd.DataFrame:
 
 def compare(
     published: pd.DataFrame,
-    source: Source,
+    source: StoredResults,
     cells: Callable[[str, str], Where],
     instead: Sequence[Measure] = (),
 ) -> pd.DataFrame:
@@ -56,7 +56,10 @@ def expected_share(draws: int) -> float:
 
 
 def _our_figures(
-    published: pd.DataFrame, source: Source, cells: Callable[[str, str], Where], instead: Sequence[Measure]
+    published: pd.DataFrame,
+    source: StoredResults,
+    cells: Callable[[str, str], Where],
+    instead: Sequence[Measure],
 ) -> Iterator[tuple[int, dict[str, float]]]:
     by = ["draw", "estimator"] if _has_draws(source) else ["estimator"]
     replaced = {measure.name: measure for measure in instead}
@@ -79,5 +82,5 @@ def _mean_over_draws(summary: xr.Dataset) -> xr.Dataset:
     return with_mcse(summary[["value", "deviation"]].mean("draw", skipna=False))
 
 
-def _has_draws(source: Source) -> bool:
+def _has_draws(source: StoredResults) -> bool:
     return "draw" in source.manifest.factors

@@ -1,13 +1,27 @@
-"""What a report is made of. All text is plain: no markup in it is ever obeyed."""
+"""What a report is made of. All text is plain: no markup in it is ever obeyed.
 
-from collections.abc import Sequence
+Writing a document into a folder, as one HTML page and as Markdown with its tables and figures.
+"""
+
+import base64
+import html
+import os
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
+from importlib.resources import files
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
-from simstudy.report.table import Table
+from simstudy.errors import InputError
+from simstudy.store.backends.folder import patiently
+from simstudy.store.layout import SPARE
+from simstudy.summary.selection import label
+from simstudy.summary.tables import formats as escape
+from simstudy.summary.tables.table import Table
 
 if TYPE_CHECKING:
-    from simstudy.report.style import Figure
+    from simstudy.report.plots.style import Figure
 
 
 @dataclass(frozen=True)
@@ -56,3 +70,163 @@ class Document:
 
 Block: TypeAlias = str | Bullets | Caution | Code | Table | Exhibit | Section
 """A string is a paragraph."""
+
+
+_PAGES = ("README.md", "index.html")
+_FOLDED_ROWS = 40
+_PHONE = "screen and (max-width: 40rem)"
+_RECORD = re.compile(r"<!-- Written by simstudy, with:((?: (?:tables|figures)/[a-z0-9-]+\.[a-z]+)*) -->\n\Z")
+
+
+def publish(document: Document, folder: str | os.PathLike[str], formats: Sequence[str] = ()) -> Path:
+    """Write index.html, README.md, tables/ and figures/, and return the path of the page.
+
+    Figures are saved as SVG, and in any further `formats`. Only an earlier report's files are replaced.
+    """
+    folder, setter = Path(folder), _Setter(formats)
+    markdown, page = setter.document(document)
+    record = f"<!-- Written by simstudy, with:{''.join(f' {name}' for name in setter.files)} -->\n"
+    pages = {"README.md": f"{markdown}\n\n{record}".encode(), "index.html": f"{page}\n{record}".encode()}
+    earlier = claim(folder, setter.files)
+    for name in earlier - {*pages, *setter.files}:
+        patiently((folder / name).unlink, missing_ok=True)
+    for name, content in (pages | setter.files).items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        patiently((folder / name).write_bytes, content)
+    return folder / "index.html"
+
+
+def claim(folder: Path, names: Iterable[str] = ()) -> set[str]:
+    """The files of an earlier report in `folder`. Refuse if the pages or `names` would replace any other."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. A report needs a folder: give another path.")
+    if any((place / SPARE).is_file() for place in (folder, *folder.resolve().parents)):
+        raise InputError(f"{folder} is a store, or inside one. Write the report into another folder.")
+    earlier = set()
+    for page in (folder / name for name in _PAGES):
+        if page.is_file() and (record := _RECORD.search(page.read_text("utf-8", "replace"))):
+            earlier |= {page.name, *record[1].split()}
+    for name in (*_PAGES, *names):
+        if name not in earlier and os.path.lexists(folder / name):
+            raise InputError(
+                f"{folder / name} is not from an earlier report, and was left untouched. "
+                "Move it, or write the report into another folder."
+            )
+    return earlier
+
+
+class _Set(NamedTuple):
+    markdown: str
+    html: str
+
+
+class _Setter:
+    """Sets each block in both languages, and collects the files of the exhibits."""
+
+    def __init__(self, formats: Sequence[str]) -> None:
+        self.formats = list(dict.fromkeys(["svg", *formats]))
+        self.files: dict[str, bytes] = {}
+        self.stems: set[str] = set()
+
+    def document(self, document: Document) -> _Set:
+        sections = [section for section in document.sections if section.blocks]
+        links = (f'<a href="#s{n}">{html.escape(s.title)}</a>' for n, s in enumerate(sections, 1))
+        parts = [
+            _heading(document.title, 1),
+            *([self.block(document.subtitle, 1)] if document.subtitle else []),
+        ]
+        parts.append(_Set("", f"<nav>{' '.join(links)}</nav>"))
+        parts += [self.section(section, 2, f' id="s{n}"') for n, section in enumerate(sections, 1)]
+        body, style = _joined(parts), files(__package__).joinpath("page.css").read_text("utf-8")
+        head = (
+            '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+            '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+            f"<title>{html.escape(document.title)}</title>\n<style>\n{style}</style>\n</head>"
+        )
+        return _Set(body.markdown, f"{head}\n<body>\n<main>\n{body.html}\n</main>\n</body>\n</html>")
+
+    def section(self, section: Section, depth: int, anchor: str = "") -> _Set:
+        if not section.blocks:
+            return _Set("", "")
+        return _joined(
+            [_heading(section.title, depth, anchor), *(self.block(b, depth) for b in section.blocks)]
+        )
+
+    def block(self, block: Block, depth: int) -> _Set:
+        match block:
+            case str():
+                return _Set(escape.markdown(block), f"<p>{html.escape(block)}</p>")
+            case Bullets(items):
+                points = "".join(f"<li>{html.escape(item)}</li>" for item in items)
+                return _Set("\n".join(f"- {escape.markdown(item)}" for item in items), f"<ul>{points}</ul>")
+            case Caution(text):
+                boxed = f'<p class="caution"><strong>Warning.</strong> {html.escape(text)}</p>'
+                return _Set(f"> **Warning.** {escape.markdown(text)}", boxed)
+            case Code(text):
+                fence = "`" + max(["``", *re.findall("`+", text)], key=len)
+                return _Set(
+                    f"{fence}text\n{text.rstrip()}\n{fence}", f"<pre>{html.escape(text.rstrip())}</pre>"
+                )
+            case Table():
+                return _Set(block.to_markdown().rstrip(), block.to_html().rstrip())
+            case Exhibit():
+                return self.exhibit(block)
+            case Section():
+                return self.section(block, depth + 1)
+        raise TypeError(f"a section cannot hold a {type(block).__name__}. Put a figure in an Exhibit.")
+
+    def exhibit(self, exhibit: Exhibit) -> _Set:
+        content, caption = exhibit.content, exhibit.caption
+        if isinstance(content, Table):
+            stem, table = (
+                self.stem("tables", exhibit.name),
+                content.replace(caption=caption or content.caption),
+            )
+            self.files |= {f"{stem}.csv": table.to_csv().encode(), f"{stem}.tex": table.to_latex().encode()}
+            shown = _joined([self.block(table, 0), _Set(f"[CSV]({stem}.csv) · [LaTeX]({stem}.tex)", "")])
+            return (
+                _folded(shown, f"{table.caption} ({len(table)} rows)") if len(table) > _FOLDED_ROWS else shown
+            )
+        stem = self.stem("figures", exhibit.name)
+        for kind in self.formats:
+            self.files[f"{stem}.{kind}"] = content.to_bytes(kind)
+        source = _embedded(self.files[f"{stem}.svg"])
+        width, text = round(content.get_figwidth() * 110), html.escape(caption)
+        image = f'<img src="{source}" alt="{text}" width="{width}" style="--width:{width}px">'
+        if exhibit.narrow is not None:
+            narrow = _embedded(exhibit.narrow.to_bytes("svg"))
+            image = f'<picture><source media="{_PHONE}" srcset="{narrow}" width="420">{image}</picture>'
+        return _Set(
+            f"![{escape.markdown(exhibit.name)}]({stem}.svg)\n\n{escape.markdown(caption)}".rstrip(),
+            f"<figure>{image}<figcaption>{text}</figcaption></figure>",
+        )
+
+    def stem(self, folder: str, name: str) -> str:
+        """A path without its ending that no other exhibit has."""
+        stem = first = f"{folder}/{escape.file_name(name)}"
+        count = 1
+        while stem in self.stems:
+            count += 1
+            stem = f"{first}-{count}"
+        self.stems.add(stem)
+        return stem
+
+
+def _embedded(svg: bytes) -> str:
+    return "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
+
+
+def _heading(title: str, depth: int, anchor: str = "") -> _Set:
+    return _Set(
+        f"{'#' * depth} {escape.markdown(title)}", f"<h{depth}{anchor}>{html.escape(title)}</h{depth}>"
+    )
+
+
+def _folded(content: _Set, title: str) -> _Set:
+    start = f"<details><summary>{html.escape(label(title))}</summary>"
+    return _Set(*(f"{start}\n\n{text}\n\n</details>" for text in content))
+
+
+def _joined(parts: list[_Set]) -> _Set:
+    markdown, page = (filter(None, texts) for texts in zip(*parts, strict=True))
+    return _Set("\n\n".join(markdown), "\n".join(page))

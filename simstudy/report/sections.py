@@ -8,15 +8,14 @@ from pathlib import PureWindowsPath
 import pandas as pd
 
 from simstudy.errors import counted
-from simstudy.report.criteria import has_tests
 from simstudy.report.document import Block, Bullets, Code, Exhibit, Section
-from simstudy.report.selection import Selection
-from simstudy.report.source import Source
-from simstudy.report.table import Table
-from simstudy.report.wording import label, listing
-from simstudy.store.parts import WHOLE_STUDY
+from simstudy.store.records import WHOLE_STUDY
 from simstudy.study.labels import label_key
 from simstudy.study.measures import MEASURES
+from simstudy.summary.criteria import has_tests
+from simstudy.summary.selection import Selection, label, listing
+from simstudy.summary.stored import StoredResults
+from simstudy.summary.tables.table import Table
 
 _MOST_ROWS = 60
 _LONGEST_DEFINITION = 300
@@ -33,7 +32,7 @@ _EFFECTS = {
 }
 
 
-def size(source: Source) -> str:
+def size(source: StoredResults) -> str:
     """As in "240 cells × 10 estimators, 1,000 samples a cell"."""
     manifest, state = source.manifest, source.state
     wanted = state.wanted.max(axis=(-2, -1) if manifest.has_targets else -1)
@@ -48,7 +47,7 @@ def size(source: Source) -> str:
     )
 
 
-def design(source: Source) -> Section:
+def design(source: StoredResults) -> Section:
     """The size of the study, its factors, and the definition of each labelled part."""
     manifest, selection = source.manifest, Selection(source.manifest)
     facts = [f"{size(source)}."]
@@ -62,7 +61,7 @@ def design(source: Source) -> Section:
     return Section("Design", [Bullets(facts), *_definitions(source)])
 
 
-def failures(source: Source) -> Section:
+def failures(source: StoredResults) -> Section:
     """Replicates that failed or were noted, by estimator and cause, with the first of each to replay."""
     found = source.failures()
     if found.empty:
@@ -82,7 +81,7 @@ def failures(source: Source) -> Section:
     return Section("Failures", [Exhibit("failures", table)])
 
 
-def rerun(source: Source, command: str = "") -> Section:
+def rerun(source: StoredResults, command: str = "") -> Section:
     """The command, the versions and the study's own text."""
     manifest = source.manifest
     if manifest.is_imported:
@@ -101,7 +100,7 @@ def rerun(source: Source, command: str = "") -> Section:
     return Section("To run it again", blocks)
 
 
-def _shared(source: Source) -> Iterator[str]:
+def _shared(source: StoredResults) -> Iterator[str]:
     """The settings of `prepare`, but for those of a survey that its factors or targets override."""
     text = source.manifest.parts[WHOLE_STUDY]["prepare"]["description"]
     if not (text.endswith(")") and _is_brief(text)):
@@ -114,7 +113,7 @@ def _shared(source: Source) -> Iterator[str]:
     yield f"In every cell: {settings}."
 
 
-def _levels(source: Source) -> Iterator[str]:
+def _levels(source: StoredResults) -> Iterator[str]:
     """The nominal levels of intervals and tests, and the cells in which a rejection is an error."""
     manifest = source.manifest
     if source.gives(MEASURES["coverage"]):
@@ -131,7 +130,7 @@ def _levels(source: Source) -> Iterator[str]:
         yield f"The null hypothesis {rule} in {(nulls == 1).sum():,} of the {nulls.size:,} {cases}."
 
 
-def _causes(source: Source, found: pd.DataFrame) -> pd.DataFrame:
+def _causes(source: StoredResults, found: pd.DataFrame) -> pd.DataFrame:
     """A row for each cause. Targets that it befell alike share a row, so that no replicate counts twice."""
     manifest, keys = source.manifest, ["estimator", "effect", "cause"]
     apart = [*keys, *["target"] * manifest.has_targets]
@@ -150,7 +149,7 @@ def _causes(source: Source, found: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def _definitions(source: Source) -> Iterator[Block]:
+def _definitions(source: StoredResults) -> Iterator[Block]:
     """Code is too long for a table, and is left to `rerun`."""
     manifest, selection = source.manifest, Selection(source.manifest)
     for name in manifest.dimensions:
@@ -170,7 +169,7 @@ def _is_brief(description: str) -> bool:
     return len(description) <= _LONGEST_DEFINITION and not re.search(r"\n|\blambda\b|^def ", description)
 
 
-def _recorded(source: Source) -> Iterator[str]:
+def _recorded(source: StoredResults) -> Iterator[str]:
     parts = source.manifest.parts
     for name in ("prepare", "generate", "truth", "measures"):
         if (text := parts[WHOLE_STUDY].get(name, {}).get("description", "None")) not in ("None", "{}"):
@@ -180,7 +179,7 @@ def _recorded(source: Source) -> Iterator[str]:
             yield f"# {place} {label(name)}\n{part['description']}"
 
 
-def _replicate(row: dict, source: Source) -> str:
+def _replicate(row: dict, source: StoredResults) -> str:
     nested = ["response"] if source.manifest.responses_per_sample > 1 else []
     return ", ".join(
         f"{name}={label(row[name])}" for name in [*source.manifest.cell_factors, "sample", *nested]

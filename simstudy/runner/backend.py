@@ -1,16 +1,23 @@
-"""Where tasks run: in this process, on local worker processes, or on a cluster."""
+"""Where tasks run: in this process, on local worker processes, or on a cluster.
 
+Computing the spans of the replay check, where the run itself will be computed.
+"""
+
+import contextlib
 import math
 import os
+from collections import deque
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from simstudy.engine.tally import Span, Tally
 from simstudy.errors import InputError, refuse
-from simstudy.runner.cluster import Borrowed, Cluster, Remote
-from simstudy.runner.local import Local
-from simstudy.runner.pack import pack
-from simstudy.runner.pool import InProcessPool, Pool
+from simstudy.runner.clusters.local import Local
+from simstudy.runner.clusters.scheduler import Borrowed, DaskCluster, Remote
+from simstudy.runner.pools import InProcessPool, Pool
+from simstudy.runner.progress import vigil
+from simstudy.runner.task import Halt, Task, pack
 from simstudy.study.checks import count_faults
 from simstudy.study.study import Study
 
@@ -37,7 +44,7 @@ class Backend:
         if timeout is not None and not (isinstance(timeout, Real) and 0 < timeout < math.inf):
             raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}.")
         self._timeout = timeout
-        self._cluster: Cluster | None = None
+        self._cluster: DaskCluster | None = None
         if client is not None:
             self._cluster = Borrowed(client)
         elif scheduler is not None:
@@ -70,10 +77,40 @@ class Backend:
             self._cluster.close()
 
 
-def _from_file(path: Path) -> Cluster:
-    from simstudy.runner.clusterfile import SshFile, read_cluster_file
-    from simstudy.runner.jobs import Jobs
-    from simstudy.runner.ssh import Hosts
+def _from_file(path: Path) -> DaskCluster:
+    from simstudy.runner.clusters.batch import Jobs
+    from simstudy.runner.clusters.cluster_file import SshFile, read_cluster_file
+    from simstudy.runner.clusters.ssh import Hosts
 
     file = read_cluster_file(path)
     return Hosts(file) if isinstance(file, SshFile) else Jobs(file)
+
+
+_TASKS = 32
+_ROOM = 2**30
+_FATAL_LOSSES = 3
+
+
+def replay(backend: Backend, study: Study, spans: list[Span], seconds: float) -> list[Tally | str]:
+    """The tally of each span, as far as it gets in `seconds`, or why it has none."""
+    waiting = deque(
+        Task(spans[i::_TASKS], seconds, _ROOM, replay=True) for i in range(min(len(spans), _TASKS))
+    )
+    found: dict[Span, Tally | str] = {}
+    with (
+        contextlib.closing(backend.pool(study.replace(keep="none", measures={}, precision=None))) as pool,
+        vigil(pool) as finished,
+    ):
+        while waiting or pool.running:
+            while waiting and pool.offer(waiting[0]):
+                waiting.popleft()
+            for task, results in pool.collect(None):
+                finished()
+                for span, result in zip(task.spans, results or (), strict=False):
+                    found[span] = result.why if isinstance(result, Halt) else result.tally
+                rest, losses = task.spans[len(results or ()) :], task.losses + (results is None)
+                if losses == _FATAL_LOSSES:
+                    found |= dict.fromkeys(rest, "a crash of its workers")
+                elif rest:
+                    waiting.append(task._replace(spans=rest, losses=losses))
+    return [found[span] for span in spans]

@@ -3,6 +3,11 @@
 Each task is pinned to one worker. Only workers whose versions were checked then get work, and a death is
 blamed on the right tasks at once, where Dask would let them kill three more workers. A task that
 was lost runs again under a `Supervisor`, which tells the call that did it.
+
+Showing Dask's adaptive scaling the work that the driver has not yet submitted.
+
+It counts the tasks that cannot run, at the mean duration of those with the same prefix. So the backlog is
+shown as tasks that ask for a resource which no worker has.
 """
 
 import asyncio
@@ -22,15 +27,12 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker
 
-from simstudy.engine.kernels import announce
-from simstudy.engine.watch import whereabouts
+from simstudy.engine.calls.watch import whereabouts
 from simstudy.errors import InputError, RunError
-from simstudy.runner.backlog import PREFIX, Backlog
-from simstudy.runner.cluster import Cluster
-from simstudy.runner.pack import UnfitError
-from simstudy.runner.pool import Ended
-from simstudy.runner.task import Task
-from simstudy.runner.worker import ANNOUNCEMENTS, VERSIONS, work
+from simstudy.kernels import announce
+from simstudy.runner.clusters.scheduler import DaskCluster
+from simstudy.runner.pools import ANNOUNCEMENTS, VERSIONS, Ended, work
+from simstudy.runner.task import Task, UnfitError
 from simstudy.study.study import Study
 
 log = logging.getLogger("simstudy")
@@ -88,7 +90,9 @@ class _Stalled:
 class DaskPool:
     """All waiting is done on the client's event loop, which hands the driver what to do about it."""
 
-    def __init__(self, study: Study, packed_study: bytes, cluster: Cluster, timeout: float | None) -> None:
+    def __init__(
+        self, study: Study, packed_study: bytes, cluster: DaskCluster, timeout: float | None
+    ) -> None:
         self._packed_study, self._cluster, self._client = packed_study, cluster, cluster.client
         self._labels_of, self._timeout, self._backlog = study.labels_of, timeout, Backlog(cluster.client)
         self._deaths, self._task_seconds, self._has_results = 0, 0.0, False
@@ -290,3 +294,30 @@ def _hang_up(worker: _Worker) -> None:
 
 def _key(prefix: str) -> str:
     return f"{prefix}-{uuid.uuid4().hex}"
+
+
+PREFIX = "cells"
+_PER_SLOT = 32
+"""Enough to ask for several times the present workers, after which more are shown."""
+_MOST = 5_000
+_LOOK_SECONDS = 1
+
+
+class Backlog:
+    def __init__(self, client: Client) -> None:
+        self._client, self._look_at = client, 0.0
+        self._shown: list[Future] = []
+
+    def show(self, tasks: float, slots: int) -> None:
+        if time.monotonic() < self._look_at:
+            return
+        self._look_at = time.monotonic() + _LOOK_SECONDS
+        wanted = int(min(max(tasks, 0), _PER_SLOT * slots, _MOST)) if slots else 1  # which asks for a worker
+        self.keep(wanted)
+        if (lacking := wanted - len(self._shown)) > len(self._shown) // 4:
+            keys = [f"{PREFIX}-{uuid.uuid4().hex}" for _ in range(lacking)]
+            self._shown += self._client.map(int, [0] * lacking, key=keys, resources={"simstudy-backlog": 1})
+
+    def keep(self, count: int) -> None:
+        while len(self._shown) > count:
+            self._shown.pop().release()

@@ -1,31 +1,31 @@
-"""The driver: it feeds a pool from the planner and commits what comes back."""
+"""The driver: it feeds a pool from the planner and commits what comes back.
+
+Ctrl-C, SIGTERM and SIGHUP during a run.
+"""
 
 import contextlib
 import errno
 import functools
 import logging
 import os
+import signal
+import threading
 import time
 from collections.abc import Iterator
+from types import FrameType
 
 from simstudy.engine.simulate import compile_own
 from simstudy.errors import InputError, RunError
-from simstudy.runner.backend import Backend
-from simstudy.runner.interrupts import Interrupts
-from simstudy.runner.ledger import Ledger
-from simstudy.runner.plan import Budget, Planner
-from simstudy.runner.pool import Ended, Pool
-from simstudy.runner.progress import Meter, showing_progress
-from simstudy.runner.remarks import Remarks
-from simstudy.runner.replay import replay
+from simstudy.runner.backend import Backend, replay
+from simstudy.runner.planner import Budget, Ledger, Planner
+from simstudy.runner.pools import Ended, Pool
+from simstudy.runner.progress import Meter, Remarks, showing_progress, vigil
 from simstudy.runner.task import Task
-from simstudy.runner.vigil import vigil
-from simstudy.store.changes import Consent
-from simstudy.store.files import Location
-from simstudy.store.grow import opened_for
-from simstudy.store.location import locate
-from simstudy.store.state import State, read_state
-from simstudy.store.status import notes
+from simstudy.store.backends.files import Location
+from simstudy.store.backends.folder import locate
+from simstudy.store.growth.changes import Consent
+from simstudy.store.growth.grow import opened_for
+from simstudy.store.status import State, notes, read_state
 from simstudy.store.writer import Writer
 from simstudy.study.study import Study
 
@@ -61,6 +61,50 @@ def fill(study: Study, path: str | os.PathLike[str], backend: Backend, consent: 
     for note in notes(state):
         log.warning("%s", note)
     return state
+
+
+class Interrupts:
+    """Turns the signals into `KeyboardInterrupt` or `SystemExit`, so that jobs are cancelled on exit."""
+
+    def __init__(self) -> None:
+        self.received: int | None = None
+        self._deferring = False
+
+    @contextlib.contextmanager
+    def handled(self, farewell: str) -> Iterator[None]:
+        """Signals that are ignored, as under nohup, stay so. Only the main thread ever gets one."""
+        on_main_thread = threading.current_thread() is threading.main_thread()
+        numbers = [
+            n for n in _SIGNALS if on_main_thread and signal.getsignal(n) not in (signal.SIG_IGN, None)
+        ]
+        previous = {number: signal.signal(number, self._receive) for number in numbers}
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler)
+            if self.received:
+                log.warning("Stopped by %s. %s", signal.Signals(self.received).name, farewell)
+
+    @contextlib.contextmanager
+    def deferred(self) -> Iterator[None]:
+        """Until the end of this block a signal only sets `received`. A second Ctrl-C does not wait."""
+        self._deferring = True
+        try:
+            yield
+        finally:
+            self._deferring = False
+        self._stop()
+
+    def _receive(self, number: int, frame: FrameType | None) -> None:
+        insists = self.received is not None and number == signal.SIGINT
+        self.received = number
+        if insists or not self._deferring:
+            self._stop()
+
+    def _stop(self) -> None:
+        if self.received:
+            raise KeyboardInterrupt if self.received == signal.SIGINT else SystemExit(128 + self.received)
 
 
 class _Driver:
@@ -125,3 +169,6 @@ def _full_disk_explained(location: Location, resume: str) -> Iterator[None]:
         raise RunError(
             f"no room to write to {location}: {error.strerror}. Free some space. {resume}"
         ) from error
+
+
+_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]

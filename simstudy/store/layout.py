@@ -1,4 +1,7 @@
-"""The arrays of a store, and the metadata files that describe them."""
+"""The arrays of a store, and the metadata files that describe them.
+
+The entries of the `causes` array: what went wrong for one estimator in one cell.
+"""
 
 import functools
 import hashlib
@@ -16,8 +19,9 @@ from zarr.core.array import AsyncArray
 from zarr.core.array_spec import ArrayConfig
 from zarr.storage import MemoryStore, StorePath
 
-from simstudy.engine import witness
-from simstudy.store.files import Location
+from simstudy.engine import replicates as witness
+from simstudy.engine.failures import Cause
+from simstudy.store.backends.files import Location
 from simstudy.store.manifest import USUAL_VARIABLES, Manifest
 from simstudy.study.measures import GROUPS, RETURNED
 
@@ -168,3 +172,31 @@ def _metadata(spec: Spec) -> Any:
         attributes={"coordinates": spec.coordinates} if spec.coordinates else None,
         zarr_format=3,
     ).metadata
+
+
+class Log(NamedTuple):
+    """The causes among the first `samples` samples, and why the cell got no further, if it halted."""
+
+    samples: int = 0
+    causes: tuple[Cause, ...] = ()
+    halted: str = ""
+
+
+def encode(log: Log) -> str:
+    """The lasting entry. It does not depend on how the cell was cut into tasks."""
+    if not (log.causes or log.halted):
+        return ""
+    return json.dumps([log._replace(samples=max((cause.sample + 1 for cause in log.causes), default=0))])
+
+
+def encode_change(committed: Log, coming: Log) -> str:
+    """The entry while new sums are being written. It holds the logs for both the old and the new."""
+    return encode(committed) if coming == committed else json.dumps([committed, coming])
+
+
+def decode(text: str, samples_done: int) -> Log:
+    """The log that goes with the committed sums."""
+    for samples, causes, halted in reversed(json.loads(text or "[]")):
+        if samples <= samples_done:
+            return Log(samples, tuple(Cause(*cause) for cause in causes), halted)
+    return Log()

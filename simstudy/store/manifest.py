@@ -13,13 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.engine.runs import parts_for
-from simstudy.store.parts import WHOLE_STUDY, Parts, Record, parts_of
-from simstudy.study.catalogue import Catalogue
-from simstudy.study.fingerprint import differ, fingerprints
+from simstudy.engine.tally import parts_for
+from simstudy.fingerprint.hashes import differ, fingerprints
+from simstudy.store.records import WHOLE_STUDY, Parts, Record, parts_of
 from simstudy.study.labels import Label, label_key
-from simstudy.study.measures import GROUPS, RETURNED, STATISTICS, Score
-from simstudy.study.precision import Precision
+from simstudy.study.mcse import Precision
+from simstudy.study.measures import GROUPS, RETURNED, STATISTICS, Catalogue, Score
 from simstudy.study.study import Study, kept_responses
 from simstudy.version import __version__
 

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 import zarr
 
-from simstudy.engine import witness
+from simstudy.engine import replicates as witness
 from simstudy.errors import InputError, RunError
-from simstudy.store import causes, layout
-from simstudy.store.files import Location
+from simstudy.store import layout
+from simstudy.store import layout as causes
+from simstudy.store.backends.files import Location
+from simstudy.store.backends.folder import locate
 from simstudy.store.layout import Tile
-from simstudy.store.location import locate
 from simstudy.store.manifest import FORMAT, Manifest
 
 

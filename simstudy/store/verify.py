@@ -10,7 +10,7 @@ import numpy as np
 from simstudy.store import layout
 from simstudy.store.layout import Tile
 from simstudy.store.reader import DamageError, Store, read_document, samples_done
-from simstudy.store.state import State
+from simstudy.store.status import State
 
 
 @dataclass(frozen=True)

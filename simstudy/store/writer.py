@@ -7,16 +7,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from simstudy.engine.causes import MAX_CAUSES, merge_causes
-from simstudy.engine.runs import add_to_parts
-from simstudy.engine.tally import Span, Tally
-from simstudy.store import causes, layout
-from simstudy.store.causes import Log
-from simstudy.store.layout import RECORDS, Tile
+from simstudy.engine.failures import MAX_CAUSES, merge_causes
+from simstudy.engine.tally import Span, Tally, add_to_parts
+from simstudy.store import layout
+from simstudy.store import layout as causes
+from simstudy.store.layout import RECORDS, Log, Tile
 from simstudy.store.manifest import in_order
 from simstudy.store.reader import Store, samples_done, timings_in, witnesses_in
 from simstudy.store.relayout import relayout
-from simstudy.store.state import is_precise
+from simstudy.store.status import is_precise
 from simstudy.study.study import Cell
 
 Position = tuple[int, ...]

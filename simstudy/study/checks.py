@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from simstudy.errors import InputError, refuse, unknown
+from simstudy.fingerprint.walk import Walk
 from simstudy.study.arguments import OFFERED
-from simstudy.study.catalogue import Catalogue
 from simstudy.study.labels import Label, label_key
-from simstudy.study.measures import MEASURES
-from simstudy.study.precision import Precision
-from simstudy.study.walk import Walk
+from simstudy.study.mcse import Precision
+from simstudy.study.measures import MEASURES, Catalogue
 
 if TYPE_CHECKING:
     from simstudy.study.study import Study

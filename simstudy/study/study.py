@@ -9,9 +9,9 @@ import numpy as np
 
 from simstudy.study import checks
 from simstudy.study.arguments import OFFERED, OPTIONAL, ByName
-from simstudy.study.catalogue import Catalogue
 from simstudy.study.labels import Label
-from simstudy.study.precision import Precision
+from simstudy.study.mcse import Precision
+from simstudy.study.measures import Catalogue
 
 Cell = tuple[int, ...]
 """The position of a cell's level in each factor."""

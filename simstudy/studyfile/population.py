@@ -11,8 +11,8 @@ from typing import Any
 
 from simstudy.datafile import ReadOptions, read_columns
 from simstudy.errors import InputError, within
-from simstudy.study.fingerprint import fingerprint
-from simstudy.study.walk import settings_of
+from simstudy.fingerprint.hashes import fingerprint
+from simstudy.fingerprint.walk import settings_of
 from simstudy.survey import Frame, Population
 from simstudy.survey.formulas.formula import Formula
 from simstudy.survey.populations.given import GivenPopulation

@@ -1,22 +1,27 @@
-"""Reading a TOML study file. It names built-in parts only, so reading one runs no code."""
+"""Reading a TOML study file. It names built-in parts only, so reading one runs no code.
+
+TOML tables as dataclass values, with every fault collected and none raised.
+"""
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+import json
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
+
+from pydantic import TypeAdapter, ValidationError
 
 from simstudy.datafile import read_text, read_toml
-from simstudy.errors import refuse
+from simstudy.errors import InputError, refuse, unknown
 from simstudy.study.checks import setting_faults
-from simstudy.study.precision import Precision
+from simstudy.study.mcse import Precision
 from simstudy.studyfile.population import FileTable
-from simstudy.studyfile.tables import Faults
 from simstudy.survey import Design, Estimator, Mechanism, Population, Survey
-from simstudy.survey.checks import Fit
-from simstudy.survey.kinds import kinds
-from simstudy.survey.parts import columns_of
-from simstudy.survey.targets.target import Target
+from simstudy.survey.checks import SurveyParts
+from simstudy.survey.parts import columns_of, kinds
+from simstudy.survey.targets import Target
 
 _SECTIONS = {
     "populations": "population",
@@ -100,6 +105,38 @@ def _settings(keys: _Keys) -> dict[str, Any]:
     return {
         key: value for key, value in dataclasses.asdict(keys).items() if key not in (*_SECTIONS, "design")
     }
+
+
+T = TypeVar("T")
+
+
+class Faults(list[str]):
+    def attempt(self, where: str, function: Callable[..., T], *arguments: Any) -> T | None:
+        """The function's result, or None with its faults noted under `where`."""
+        try:
+            return function(*arguments)
+        except InputError as error:
+            self.extend(f"{where}: {fault}" if where else fault for fault in error.faults)
+            return None
+
+    def part(self, where: str, table: Any, kinds: Mapping[str, type[T]]) -> T | None:
+        """The value that a table with a `kind` describes."""
+        if not isinstance(table, dict):
+            self.append(f"{where}: must be a table with a `kind`, not {table!r}.")
+        elif "kind" not in table:
+            self.append(f"{where}: `kind` is missing. Choose from: {', '.join(kinds)}.")
+        elif not isinstance(table["kind"], str) or table["kind"] not in kinds:
+            self.append(f"{where}: {unknown('kind', table['kind'], kinds)}")
+        else:
+            settings = {key: value for key, value in table.items() if key not in ("kind", "groups")}
+            return self.value(where, settings, kinds[table["kind"]])
+        return None
+
+    def value(self, where: str, table: Mapping[str, Any], cls: type[T]) -> T | None:
+        known = {field.name for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
+        prefix = f"{where}: " if where else ""
+        self.extend(prefix + unknown("key", key, sorted(known)) for key in table if key not in known)
+        return self.attempt(where, _validated, cls, {key: table[key] for key in table if key in known})
 
 
 def _read_parts(document: dict[str, Any], folder: Path, faults: Faults) -> _Parts:
@@ -186,4 +223,30 @@ def _misfits(parts: _Parts, document: dict[str, Any]) -> list[str]:
         None if rates is None else numbers,
         parts.estimators,
     )
-    return Fit(*fitted, seed, targets=parts.targets).faults()
+    return SurveyParts(*fitted, seed, targets=parts.targets).faults()
+
+
+def _validated(cls: type[T], table: Mapping[str, Any]) -> T:
+    """Strictly, so that "30" and true are no numbers; through JSON, so that a list may be a tuple."""
+    try:
+        return _adapter(cls).validate_json(json.dumps(table, default=str), strict=True)  # type: ignore[arg-type]
+    except ValidationError as error:
+        raise InputError(*_explained(error)) from None
+
+
+def _explained(error: ValidationError) -> Iterator[str]:
+    said = set()
+    for fault in error.errors():
+        key, cause = "".join(map(str, fault["loc"][:1])), fault.get("ctx", {}).get("error")
+        if isinstance(cause, InputError):
+            yield from cause.faults
+        elif fault["type"] == "missing":
+            yield f"`{'.'.join(map(str, fault['loc']))}` is missing. Add it."
+        elif key not in said:  # a union fails once for each of its members
+            said.add(key)
+            yield f"`{key}` {fault['msg'].removeprefix('Input ')}, not {fault['input']!r:.60}."
+
+
+@functools.cache
+def _adapter(cls: type) -> TypeAdapter:
+    return TypeAdapter(cls)

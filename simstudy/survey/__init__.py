@@ -5,46 +5,37 @@ from typing import Any
 
 from simstudy.survey.data import SurveyData
 from simstudy.survey.designs.cluster import Cluster
-from simstudy.survey.designs.poisson import Poisson
-from simstudy.survey.designs.pps import PPS
-from simstudy.survey.designs.srswor import SRSWOR, Census
-from simstudy.survey.designs.stratified import Stratified
-from simstudy.survey.designs.systematic import Systematic
+from simstudy.survey.designs.pps import PPS, Poisson, Systematic
+from simstudy.survey.designs.srswor import SRSWOR, Census, Stratified
 from simstudy.survey.estimator import Estimator
 from simstudy.survey.frame import Frame
-from simstudy.survey.full_response import FullResponse
-from simstudy.survey.imputation.hot_deck import HotDeck
-from simstudy.survey.imputation.learner import Learner
-from simstudy.survey.imputation.matching import Matching
-from simstudy.survey.imputation.mean import Mean
-from simstudy.survey.imputation.ml_ratio import MLRatio
-from simstudy.survey.imputation.multiple_nearest import MultipleNearestNeighbour
-from simstudy.survey.imputation.multiple_ratio import MultipleRatio
-from simstudy.survey.imputation.nearest import NearestNeighbour
-from simstudy.survey.imputation.ratio import Ratio
-from simstudy.survey.imputation.regression import Regression
-from simstudy.survey.imputation.robust_ratio import RobustRatio
-from simstudy.survey.mechanisms.errors import LogisticWithErrors, UniformWithErrors, WithErrors
-from simstudy.survey.mechanisms.exponential import Exponential
-from simstudy.survey.mechanisms.formula import FormulaMechanism
-from simstudy.survey.mechanisms.logistic import Logistic
-from simstudy.survey.mechanisms.loglog import LogLog
-from simstudy.survey.mechanisms.uniform import Uniform
+from simstudy.survey.mechanisms.by_formula import FormulaMechanism
+from simstudy.survey.mechanisms.curves import Exponential, Logistic, LogLog, Uniform
+from simstudy.survey.mechanisms.response_errors import LogisticWithErrors, UniformWithErrors, WithErrors
+from simstudy.survey.methods.adjustment import Duplication, Historical, Weighting
+from simstudy.survey.methods.baselines import FullResponse, RespondentMean
+from simstudy.survey.methods.calibration import Calibration
+from simstudy.survey.methods.learner import Learner
+from simstudy.survey.methods.matching import Matching
+from simstudy.survey.methods.mean import HotDeck, Mean
+from simstudy.survey.methods.ml_ratio import MLRatio
+from simstudy.survey.methods.multiple_ratio import MultipleRatio
+from simstudy.survey.methods.nearest import MultipleNearestNeighbour, NearestNeighbour
+from simstudy.survey.methods.propensity import DoublyRobust, Propensity
+from simstudy.survey.methods.ratio import Ratio
+from simstudy.survey.methods.regression import Regression
+from simstudy.survey.methods.robust_ratio import RobustRatio
 from simstudy.survey.parts import Design, Mechanism, Population
 from simstudy.survey.plan import Plan
-from simstudy.survey.populations.areas import AreaPopulation
-from simstudy.survey.populations.correlated import CorrelatedGamma
-from simstudy.survey.populations.gamma import GammaPopulation
-from simstudy.survey.populations.linear import LinearPopulation
 from simstudy.survey.populations.model import ModelPopulation
+from simstudy.survey.populations.published import (
+    AreaPopulation,
+    CorrelatedGamma,
+    GammaPopulation,
+    LinearPopulation,
+)
 from simstudy.survey.survey import Survey
-from simstudy.survey.targets.quantile import QuantileTarget
-from simstudy.survey.targets.totals import MeanTarget, ProportionTarget, RatioTarget, TotalTarget
-from simstudy.survey.weighting.adjustment import Duplication, Historical, Weighting
-from simstudy.survey.weighting.calibration import Calibration
-from simstudy.survey.weighting.doubly_robust import DoublyRobust
-from simstudy.survey.weighting.propensity import Propensity
-from simstudy.survey.weighting.respondent import RespondentMean
+from simstudy.survey.targets import MeanTarget, ProportionTarget, QuantileTarget, RatioTarget, TotalTarget
 
 __all__ = [
     "PPS",

@@ -1,21 +1,24 @@
-"""What happens in one cell of a survey study: the functions that `Survey` gives the runner."""
+"""What happens in one cell of a survey study: the functions that `Survey` gives the runner.
+
+Users' designs see the frame in its own order, though estimators see units in order of x.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.study.streams import Streams
-from simstudy.survey.arithmetic import sampled
+from simstudy.survey.arithmetic import Classes, sampled
 from simstudy.survey.data import BLOCK_VALUES, PlainTarget, Responses, SurveyData
-from simstudy.survey.designs.reordered import plan_by_x
 from simstudy.survey.designs.srswor import Census
 from simstudy.survey.frame import Frame
 from simstudy.survey.parts import OWN_RATE, Design, Mechanism, Population
 from simstudy.survey.plan import Plan
-from simstudy.survey.targets.target import Target
+from simstudy.survey.targets import Target
 from simstudy.survey.treated import Treated
 
 _BLOCK_SIZES = (1000, 500, 250, 200, 100, 50, 25, 20, 10, 5, 2, 1)
@@ -130,3 +133,58 @@ def bernoulli(rng: np.random.Generator, probabilities: np.ndarray, shape: tuple[
     at = tied if whole.shape == shape else tied // (shape[1] * shape[2]) * shape[2] + tied % shape[2]
     trials[tied] = rng.random(len(tied)) < scaled.take(at) - whole.take(at)
     return trials.reshape(shape)
+
+
+def plan_by_x(design: Design, frame: Frame, by_x: Frame, rows: np.ndarray) -> Plan:
+    """The plan for `by_x`, which is `frame` in the order `rows`. A built-in design can ask it for that."""
+    if type(design).__module__.startswith("simstudy."):
+        return design.plan(by_x)
+    own = design.plan(frame)
+    return _Reordered(N=own.N, n=own.n, inclusion=np.asarray(own.inclusion, float)[rows], own=own, rows=rows)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Reordered(Plan):
+    own: Plan
+    rows: np.ndarray
+
+    def __post_init__(self) -> None:
+        for trait in ("name", "is_srswor"):
+            object.__setattr__(self, trait, getattr(self.own, trait))
+
+    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        units = np.sort(self._position[self.own.draw(rng, size)], axis=-1)
+        if units.shape != (size, self.n) or (units[:, 1:] == units[:, :-1]).any():
+            raise ValueError(f"the plan must draw {size} samples of {self.n} distinct units, a sample a row")
+        return units
+
+    def total_variance(self, values: np.ndarray, units: np.ndarray) -> np.ndarray:
+        own, order = self._as_own(units)
+        return self.own.total_variance(np.take_along_axis(values, order, axis=-1), own)
+
+    def variance_diagonal(self, units: np.ndarray) -> np.ndarray:
+        own, order = self._as_own(units)
+        return np.take_along_axis(self.own.variance_diagonal(own), order.argsort(axis=-1), axis=-1)
+
+    @property
+    def is_srswor_in_strata(self) -> bool:
+        return self.own.is_srswor_in_strata
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        return self.own.degrees_of_freedom
+
+    def strata_of(self, units: np.ndarray) -> Classes:
+        return self.own.strata_of(self.rows[units])
+
+    def variance_faults(self) -> list[str]:
+        return self.own.variance_faults()
+
+    def _as_own(self, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The units as ascending rows of the frame, and the order that makes them so."""
+        own = self.rows[units]
+        return np.sort(own, axis=-1), own.argsort(axis=-1)[:, None, :]
+
+    @cached_property
+    def _position(self) -> np.ndarray:
+        return self.rows.argsort()

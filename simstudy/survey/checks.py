@@ -8,14 +8,14 @@ from numbers import Real
 from typing import Any
 
 from simstudy.errors import InputError
+from simstudy.fingerprint.walk import is_built_in
 from simstudy.study.arguments import PerReplicate
-from simstudy.study.walk import is_built_in
 from simstudy.survey.cell import realize
 from simstudy.survey.estimator import Estimator, target_faults
 from simstudy.survey.frame import NO_X, Frame
 from simstudy.survey.parts import OWN_RATE, Design, Mechanism, Part, Population
 from simstudy.survey.plan import Plan
-from simstudy.survey.targets.target import Target
+from simstudy.survey.targets import Target
 
 _PADDING = (
     "the sample size is random, so a block's rows are padded with nonrespondents of weight 0. If the "
@@ -25,7 +25,7 @@ _PADDING = (
 
 
 @dataclass(frozen=True)
-class Fit:
+class SurveyParts:
     """The parts of a study, or those of them that could be read. A lone design has the label ""."""
 
     populations: Mapping[str, Population]

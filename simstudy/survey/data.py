@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 
-from simstudy.engine.compiled import Stacked
-from simstudy.engine.kernels import kernel
+from simstudy.engine.calls.compiled import Stacked
+from simstudy.kernels import kernel
 from simstudy.study.streams import Streams
 from simstudy.survey.arithmetic import choose, sampled
 from simstudy.survey.frame import Frame
@@ -17,7 +17,7 @@ from simstudy.survey.plan import Plan
 from simstudy.survey.treated import Treated
 
 if TYPE_CHECKING:
-    from simstudy.survey.targets.target import Target
+    from simstudy.survey.targets import Target
 
 PlainTarget = Literal["mean", "total"]
 T = TypeVar("T")

@@ -10,16 +10,15 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from simstudy.study.estimates import Estimate, as_estimate
+from simstudy.study.estimate import Estimate, as_estimate
 from simstudy.survey.data import SurveyData
 from simstudy.survey.frame import Frame
 from simstudy.survey.parts import Part
 from simstudy.survey.plan import Plan
 from simstudy.survey.requirements import variance_faults
-from simstudy.survey.targets.target import Target
-from simstudy.survey.targets.totals import MeanTarget, TotalTarget
+from simstudy.survey.targets import MeanTarget, Target, TotalTarget
 from simstudy.survey.treated import Treated
-from simstudy.survey.variance.bootstrap import bootstrap_faults, bootstrapped
+from simstudy.survey.variances.bootstrap import bootstrap_faults, bootstrapped
 
 _FOR_EVERY_TARGET = ("none", "ordinary", "linearized", "bootstrap")
 _PLAIN: dict[str, Target] = {"mean": MeanTarget(), "total": TotalTarget()}

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simstudy.engine.kernels import kernel, sums_in_any_order
+from simstudy.kernels import kernel, sums_in_any_order
 from simstudy.survey.arithmetic import divide, dot, row
 
 _CANCELLATION = 1e-5

@@ -1,12 +1,20 @@
-"""What a survey study is made of. Each part is a frozen dataclass with one method."""
+"""What a survey study is made of. Each part is a frozen dataclass with one method.
+
+The built-in parts by `kind`. Any `Part` in this package that has one is found.
+"""
 
 import dataclasses
+import functools
+import importlib
+import inspect
 import math
+import pkgutil
 import typing
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from pathlib import Path
+from typing import ClassVar, Literal, TypeVar
 
 import numpy as np
 
@@ -99,3 +107,18 @@ def _field_faults(part: Part) -> Iterator[str]:
             yield f"{field.name} must be a whole number, not {value!r}."
         elif isinstance(value, float) and not math.isfinite(value):
             yield f"{field.name} must be a finite number, not {value}."
+
+
+P = TypeVar("P", bound=Part)
+
+
+def kinds(base: type[P]) -> dict[str, type[P]]:
+    return {cls.kind: cls for cls in _built_in() if issubclass(cls, base)}
+
+
+@functools.cache
+def _built_in() -> list[type[Part]]:
+    found = pkgutil.walk_packages([str(Path(__file__).parent)], f"{__package__}.")
+    modules = [importlib.import_module(module.name) for module in found]
+    classes = {cls for module in modules for _, cls in inspect.getmembers(module, inspect.isclass)}
+    return sorted((cls for cls in classes if issubclass(cls, Part) and cls.kind), key=lambda cls: cls.kind)

@@ -1,4 +1,7 @@
-"""A design as it applies to one frame."""
+"""A design as it applies to one frame.
+
+Samples of different sizes, as rows of one length.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -6,8 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from simstudy.survey.arithmetic import sampled
-from simstudy.survey.classes import Classes
+from simstudy.survey.arithmetic import Classes, sampled
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,6 +53,11 @@ class Plan(ABC):
         return self.is_srswor
 
     @property
+    def can_be_redrawn(self) -> bool:
+        """Whether the bootstrap can draw from a pseudo-population as this design draws from the real one."""
+        return self.is_srswor_in_strata
+
+    @property
     def has_equal_weights(self) -> bool:
         return bool(np.ptp(self.inclusion) <= 1e-12 * np.max(self.inclusion))
 
@@ -75,3 +82,12 @@ class Plan(ABC):
     def variance_faults(self) -> list[str]:
         """Why `total_variance` cannot be had, if so."""
         return ["one sampled unit gives no variance. Raise n."] if self.n == 1 < self.N else []
+
+
+def padded(units: np.ndarray, N: int) -> np.ndarray:
+    """Ascending samples from rows in which N marks a spare place, with padding as `Plan.draw` describes."""
+    units = np.sort(units, axis=-1)
+    sizes = np.count_nonzero(units < N, axis=-1, keepdims=True)
+    units = units[:, : max(sizes.max(), 1)]
+    last = np.take_along_axis(units, np.maximum(sizes - 1, 0), axis=-1).clip(max=N - 1)
+    return np.where(units < N, units, last - N)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from simstudy.engine.kernels import kernel
+from simstudy.kernels import kernel
 from simstudy.survey.data import SurveyData
 
 

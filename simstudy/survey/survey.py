@@ -1,21 +1,26 @@
-"""A survey study: populations × mechanisms × rates, as an ordinary `Study`."""
+"""A survey study: populations × mechanisms × rates, as an ordinary `Study`.
 
+Where the first release gave wrong results, so that its stores must not be continued.
+"""
+
+import copy
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
 from simstudy.errors import refuse, unknown
 from simstudy.study.checks import count_faults, length_faults
-from simstudy.study.precision import Precision
+from simstudy.study.mcse import Precision
 from simstudy.study.study import Study
 from simstudy.survey import cell
 from simstudy.survey.attachments import attachments
-from simstudy.survey.checks import Fit, rate_faults
-from simstudy.survey.corrections import with_corrections_marked
+from simstudy.survey.checks import SurveyParts, rate_faults
 from simstudy.survey.data import PlainTarget
+from simstudy.survey.methods.multiple_ratio import MultipleRatio
 from simstudy.survey.parts import Design, Mechanism, Population
-from simstudy.survey.targets.target import Target, by_domain
+from simstudy.survey.plan import Plan
+from simstudy.survey.targets import Target, by_domain
 
 MAX_DRAWS = 10_000
 _PASSED_ON = (
@@ -88,7 +93,7 @@ class Survey:
         """Check that the parts fit together, and make the study that the runner takes."""
         refuse(self._type_faults())
         parts = self.populations, self._designs, self.mechanisms, self.rates, self.estimators
-        fit = Fit(*parts, self.seed, self.draws or 1, targets=self.targets)
+        fit = SurveyParts(*parts, self.seed, self.draws or 1, targets=self.targets)
         study = self._unchecked_study(by_domain(self.targets, fit.frames()))
         is_run = _is_run(study)
         refuse(dataclasses.replace(fit, is_run=is_run).faults())
@@ -177,3 +182,18 @@ def _is_run(study: Study) -> Callable[..., bool]:
         return bool(study.included[tuple(at)].any())
 
     return is_run
+
+
+def with_corrections_marked(estimators: Mapping[str, Any], plans: Iterable[Plan]) -> Mapping[str, Any]:
+    """Resampled residuals were not centred under unequal weights. Only such a study's estimator is marked."""
+    affected = [
+        label
+        for label, e in estimators.items()
+        if isinstance(e, MultipleRatio) and e.residuals == "resampled"
+    ]
+    if not affected or all(plan.has_equal_weights for plan in plans):
+        return estimators
+    marked = {label: copy.copy(estimators[label]) for label in affected}
+    for estimator in marked.values():
+        object.__setattr__(estimator, "corrects_format_1", True)
+    return {**estimators, **marked}

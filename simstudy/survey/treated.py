@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from simstudy.study.estimates import Estimate
+from simstudy.study.estimate import Estimate
 
 if TYPE_CHECKING:
     from simstudy.survey.data import SurveyData
-    from simstudy.survey.targets.target import Target
+    from simstudy.survey.targets import Target
 
 Causes = Mapping[str, np.ndarray]
 

@@ -7,8 +7,7 @@ from scipy import stats
 
 import simstudy
 from simstudy import Estimate, InputError, Results, RunError, per_replicate
-from simstudy.survey.kinds import kinds
-from simstudy.survey.parts import Part
+from simstudy.survey.parts import Part, kinds
 from tests.api.studies import assert_near, mean, normal, study
 from tests.command import simstudy as command
 

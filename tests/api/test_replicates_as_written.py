@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 from simstudy import InputError, Results, RunError, per_replicate
-from simstudy.store.location import Folder
+from simstudy.store.backends.folder import Folder
 from tests.api.studies import assert_near, estimates, mean, normal, study, values
 from tests.command import simstudy as command
 from tests.runner.studies import assert_same_bits

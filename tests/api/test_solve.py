@@ -7,9 +7,9 @@ from scipy import optimize, special, stats
 
 import simstudy
 from simstudy import Estimate, InputError, Study
+from simstudy.api.solve import NoCrossingError, Reading, Search
 from simstudy.engine.simulate import Simulator
 from simstudy.runner.backend import Backend
-from simstudy.study.crossing import NoCrossingError, Reading, Search
 from simstudy.survey import SRSWOR, RespondentMean, Survey, Uniform
 from tests.api.studies import study
 from tests.command import simstudy as command
@@ -81,7 +81,7 @@ def test_a_second_call_computes_nothing_and_a_larger_one_grows(solve, monkeypatc
 
 @pytest.mark.slow
 def test_all_rounds_share_their_workers_and_give_the_same_bits(solve, monkeypatch):
-    from simstudy.runner import local
+    from simstudy.runner.clusters import local
 
     spawned, spawn = [], local._spawn
     monkeypatch.setattr(local, "_spawn", lambda *given: spawned.append(1) or spawn(*given))

@@ -16,7 +16,7 @@ import pytest
 
 from simstudy import RunError
 from simstudy.api.load import runnable
-from simstudy.runner import jobs
+from simstudy.runner.clusters import batch as jobs
 from tests.runner.processes import done, driver, free_port, listening, slow_study, started, until
 from tests.runner.studies import assert_same_bits, run, status, study
 

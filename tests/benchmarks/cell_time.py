@@ -13,12 +13,12 @@ import numpy as np
 
 import simstudy
 from simstudy import survey
-from simstudy.runner.blas import one_blas_thread
+from simstudy.runner.processes import one_blas_thread
 
 try:
     from simstudy.engine.simulate import Simulator
     from simstudy.engine.tally import Span
-    from simstudy.study.jackknife import jackknife
+    from simstudy.study.mcse import jackknife
     from simstudy.study.measures import MEASURES, STATISTICS
 except ImportError:  # the release's modules
     from simstudy.measures import MEASURES, STATISTICS, jackknife

@@ -12,7 +12,7 @@ import psutil
 
 from simstudy.api.load import runnable
 from simstudy.engine.simulate import Simulator
-from simstudy.runner.blas import one_blas_thread
+from simstudy.runner.processes import one_blas_thread
 from tests.benchmarks import rancourt1994, release
 from tests.benchmarks.cell_time import peak_megabytes
 
@@ -41,7 +41,7 @@ STAGES = """
 import time
 started = time.perf_counter()
 from unittest import mock
-import simstudy.api.reproduce as api, simstudy.store.grow as grow
+import simstudy.api.run as api, simstudy.store.grow as grow
 from simstudy.runner.driver import _Driver
 from simstudy.store.writer import Writer
 spent = dict.fromkeys(["compute", "create", "commit", "report"], 0.0)

@@ -18,8 +18,8 @@ from simstudy.api.load import runnable
 from simstudy.errors import counted
 from simstudy.runner.backend import Backend
 from simstudy.runner.driver import fill
-from simstudy.runner.plan import Budget, Planner
-from simstudy.store.changes import Consent
+from simstudy.runner.planner import Budget, Planner
+from simstudy.store.growth.changes import Consent
 from simstudy.store.writer import Writer
 from tests.benchmarks.cell_time import peak_megabytes
 
@@ -83,7 +83,7 @@ def _apart(function, *arguments):
 
 
 def _measure(cells, samples, cell_by_cell=False):
-    with mock.patch("simstudy.runner.plan._MAX_SPANS", 1) if cell_by_cell else contextlib.nullcontext():
+    with mock.patch("simstudy.runner.planner._MAX_SPANS", 1) if cell_by_cell else contextlib.nullcontext():
         return _timed(cheap(cells, samples))
 
 

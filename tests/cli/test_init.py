@@ -7,7 +7,8 @@ import pytest
 
 import simstudy
 from simstudy import papers
-from simstudy.studyfile import starting_design, template
+from simstudy.studyfile import template
+from simstudy.studyfile import template as starting_design
 from simstudy.survey import FullResponse, Uniform
 from simstudy.survey.cell import realize
 from tests.command import simstudy as command
@@ -62,7 +63,7 @@ def test_the_study_suits_the_frame(x, y, left_out, tmp_path, caplog):
 def written(frame, tmp_path, x="x", **roles):
     frame.to_csv(data := tmp_path / "frame.csv", index=False)
     out = tmp_path / "study.toml"
-    out.write_text(template.for_data(out, data, x, "y", {}, template.Roles(**roles)), "utf-8")
+    out.write_text(template.for_data(out, data, x, "y", {}, template.FrameColumns(**roles)), "utf-8")
     return simstudy.load_study(out)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from simstudy import InputError
-from simstudy.datafile import formats
+from simstudy.datafile.formats import detect as formats
 from tests.datafile.reading import FILES, read, size_and_mean
 
 FRAME = pd.DataFrame({"x": [10, 20, 41], "y": [12, 19, 44]})

@@ -4,7 +4,7 @@ import pytest
 
 from simstudy import InputError, load_study
 from simstudy.datafile import read_toml
-from simstudy.runner.clusterfile import read_cluster_file
+from simstudy.runner.clusters.cluster_file import read_cluster_file
 
 CURES = {
     "seed\xa0= 1": "no-break space (U+00A0)",

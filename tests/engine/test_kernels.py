@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from simstudy.survey.random_numbers import normal_numbers, uniform_numbers
+from simstudy.survey.arithmetic import normal_numbers, uniform_numbers
 
 MAIN = """
 import logging

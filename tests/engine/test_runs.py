@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from simstudy.engine import runs
+from simstudy.engine import tally as runs
 
 SAMPLES = 70_000
 VALUES = np.random.default_rng(1).standard_cauchy((1, SAMPLES))

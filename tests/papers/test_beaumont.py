@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import simstudy
-from simstudy.api.reproduce import reproduce
+from simstudy.api.run import reproduce
 from simstudy.study.streams import Streams
 from simstudy.survey import cell
 from tests.benchmarks import beaumont1999, beaumont2000

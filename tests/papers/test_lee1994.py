@@ -8,9 +8,9 @@ import pytest
 import simstudy
 from simstudy.engine.simulate import Simulator
 from simstudy.engine.tally import Span
-from simstudy.papers.agreement import agreement
-from simstudy.papers.lee1994.departures import ARB_AS_PRINTED, model_correlation
+from simstudy.papers.lee1994.report import ARB_AS_PRINTED, model_correlation
 from simstudy.papers.paper import Reproduction
+from simstudy.papers.writing import agreement
 from tests.benchmarks import lee1994 as baselines
 
 SURVEY = simstudy.load_study("lee1994")

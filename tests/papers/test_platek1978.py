@@ -8,9 +8,8 @@ import pytest
 import simstudy
 from simstudy.papers.comparison import COLUMNS
 from simstudy.papers.paper import Reproduction
-from simstudy.papers.platek1978.formulas import variance_ratio
-from simstudy.report.document import Document
-from simstudy.report.publish import publish
+from simstudy.papers.platek1978.report import variance_ratio
+from simstudy.report.document import Document, publish
 from simstudy.study.streams import Streams
 from simstudy.survey.cell import Prepare
 from tests.benchmarks.platek1978 import loop, plain

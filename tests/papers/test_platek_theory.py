@@ -12,10 +12,10 @@ from simstudy.papers.platek1978.theory import duplication_ratio, platek_gray
 from simstudy.survey import SRSWOR, Frame, Survey, Uniform
 from simstudy.survey.cell import realize
 from simstudy.survey.designs.pps import PPS
-from simstudy.survey.designs.stratified import Stratified
-from simstudy.survey.mechanisms.errors import LogisticWithErrors
-from simstudy.survey.populations.areas import AreaPopulation
-from simstudy.survey.weighting.adjustment import Duplication, Historical, Weighting
+from simstudy.survey.designs.srswor import Stratified
+from simstudy.survey.mechanisms.response_errors import LogisticWithErrors
+from simstudy.survey.methods.adjustment import Duplication, Historical, Weighting
+from simstudy.survey.populations.published import AreaPopulation
 from tests.survey.platek_formulas import totals
 
 POPULATION = AreaPopulation(size=600, areas=(2, 3), homogeneity=0.3, growth=0.1)

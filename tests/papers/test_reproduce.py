@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import simstudy as library
-from simstudy.api.reproduce import reproduce
+from simstudy.api.run import reproduce
 from simstudy.papers import study_file
 from simstudy.runner.backend import Backend
 from tests.command import simstudy

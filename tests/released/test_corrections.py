@@ -2,7 +2,7 @@
 
 import pytest
 
-from simstudy.store.parts import parts_of
+from simstudy.store.records import parts_of
 from simstudy.survey import PPS, SRSWOR, MultipleRatio, Stratified, Survey, Uniform
 from simstudy.survey.populations.given import GivenPopulation
 from tests.survey.planned import businesses

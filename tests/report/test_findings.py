@@ -4,11 +4,9 @@ from scipy import stats
 
 import simstudy
 from simstudy import Estimate, InputError
-from simstudy.report.cautions import cautions
 from simstudy.report.document import Bullets
-from simstudy.report.findings import findings
-from simstudy.report.ranking import rank, scenario_factor
-from simstudy.report.trust import Mark
+from simstudy.report.verdict.findings import cautions, findings
+from simstudy.report.verdict.trust import Mark, rank, scenario_factor
 from tests.report import kinds, studies
 from tests.report.studies import fragile, mean, median, run, shifted, study
 
@@ -17,7 +15,7 @@ LARGE = {"factors": {"n": [50, 80]}, "samples": 1000}
 
 @pytest.fixture(autouse=True)
 def undrawn(monkeypatch):
-    monkeypatch.setattr("simstudy.report.findings.exhibit", lambda *arguments: [])
+    monkeypatch.setattr("simstudy.report.verdict.findings.exhibit", lambda *arguments: [])
 
 
 def ranked(results, criterion=None):

@@ -10,9 +10,9 @@ import simstudy
 from simstudy import InputError
 from simstudy.report import sections
 from simstudy.report.document import Exhibit
-from simstudy.report.ranking import rank
 from simstudy.report.standard import standard_report
-from simstudy.report.wording import ticks
+from simstudy.report.verdict.trust import rank
+from simstudy.summary.selection import ticks
 from simstudy.survey import SRSWOR, Survey, Uniform
 from tests.report import kinds, studies
 from tests.report.test_commands import printed
@@ -35,7 +35,7 @@ SUBJECTS = {
 @pytest.mark.parametrize("name", kinds.KINDS)
 def test_tables_show_what_the_study_has_and_nothing_else(kind, name, monkeypatch, caplog):
     results = kind(name)
-    for module in ("findings", "gallery"):
+    for module in ("verdict.findings", "standard"):
         monkeypatch.setattr(f"simstudy.report.{module}.exhibit", lambda *arguments: [])
     caplog.clear()
     tables = [b for b in standard_report(results, rank(results)).sections[2].blocks if isinstance(b, Exhibit)]
@@ -143,7 +143,7 @@ def test_timings_are_apart_and_the_rest_repeats_from_run_to_run(kind, tmp_path):
 
 
 def test_the_command_takes_a_criterion(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr("simstudy.report.gallery.exhibit", lambda *arguments: [])
+    monkeypatch.setattr("simstudy.report.standard.exhibit", lambda *arguments: [])
     printed("report", kind("scores").store.location, "--out", tmp_path, "--criterion", "lowest:loss")
     assert "Best choice: light." in (tmp_path / "README.md").read_text("utf-8")
 

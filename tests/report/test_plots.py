@@ -9,8 +9,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 
 from simstudy import InputError
-from simstudy.report import style
-from simstudy.report.style import looks
+from simstudy.report.plots import style
+from simstudy.report.plots.style import looks
 from tests.report import studies
 from tests.report.studies import HOSTILE
 

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 import simstudy
-from simstudy.report import gallery, sections
-from simstudy.report.document import Code, Document, Exhibit, Section
-from simstudy.report.publish import publish
-from simstudy.report.table import Table
+from simstudy.report import sections
+from simstudy.report import standard as gallery
+from simstudy.report.document import Code, Document, Exhibit, Section, publish
+from simstudy.summary.tables.table import Table
 from simstudy.survey import SRSWOR, FullResponse, TotalTarget
 from tests.command import simstudy as command
 from tests.report import studies

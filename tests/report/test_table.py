@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
 from simstudy import InputError
-from simstudy.report import escape
-from simstudy.report.table import Table
-from simstudy.report.wording import with_error
+from simstudy.summary.selection import with_error
+from simstudy.summary.tables import formats as escape
+from simstudy.summary.tables.table import Table
 from tests.report import studies
 from tests.report.studies import HOSTILE
 

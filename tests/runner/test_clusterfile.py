@@ -10,10 +10,10 @@ from pathlib import Path
 import pytest
 
 from simstudy import InputError
-from simstudy.runner import jobs
 from simstudy.runner.backend import Backend
-from simstudy.runner.clusterfile import read_cluster_file
-from simstudy.runner.jobs import Jobs
+from simstudy.runner.clusters import batch as jobs
+from simstudy.runner.clusters.batch import Jobs
+from simstudy.runner.clusters.cluster_file import read_cluster_file
 from tests.runner.processes import until
 
 READY = Path(__file__).parents[2] / "cluster"

@@ -15,8 +15,10 @@ import pytest
 from distributed import Client, LocalCluster
 
 from simstudy import InputError, Results, RunError, per_replicate
-from simstudy.engine.watch import whereabouts
-from simstudy.runner import children, local, vigil
+from simstudy.engine.calls.watch import whereabouts
+from simstudy.runner import processes as children
+from simstudy.runner import progress as vigil
+from simstudy.runner.clusters import local
 from tests.command import simstudy as command
 from tests.runner.processes import driver, is_gone, started, until
 from tests.runner.studies import assert_same_bits, mean, run, status, study

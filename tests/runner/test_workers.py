@@ -9,8 +9,10 @@ from distributed import Status
 
 from simstudy import InputError, Precision, RunError
 from simstudy.api.load import runnable
-from simstudy.runner import cluster, dask_pool, local
-from simstudy.runner.worker import work
+from simstudy.runner import dask_pool
+from simstudy.runner.clusters import local
+from simstudy.runner.clusters import scheduler as cluster
+from simstudy.runner.pools import work
 from tests.runner.processes import free_port
 from tests.runner.studies import assert_same_bits, run, status, study, survey_file
 

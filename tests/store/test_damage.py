@@ -11,7 +11,8 @@ import pytest
 
 from simstudy import Estimate, RunError
 from simstudy.api.load import runnable
-from simstudy.store import disk, manifest
+from simstudy.store import manifest
+from simstudy.store.backends import folder as disk
 from simstudy.store.layout import RECORDS
 from simstudy.store.reader import open_store
 from simstudy.store.verify import verify

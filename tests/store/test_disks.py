@@ -10,8 +10,9 @@ from types import SimpleNamespace
 import pytest
 
 from simstudy import InputError, Results
-from simstudy.store import disk, fit
-from simstudy.store.location import locate
+from simstudy.store.backends import folder as disk
+from simstudy.store.backends.folder import locate
+from simstudy.store.growth import grow as fit
 from tests.runner.studies import assert_same_bits, files, mean, run, study
 from tests.store.test_damage import damage_in, scoring
 

@@ -10,9 +10,9 @@ import pytest
 
 from simstudy import InputError, Results
 from simstudy.api.load import runnable
-from simstudy.runner import pool
+from simstudy.runner import pools as pool
 from simstudy.store import manifest
-from simstudy.store.location import Folder
+from simstudy.store.backends.folder import Folder
 from tests.runner.studies import assert_same_bits, contents, files, fussy, mean, run, study, survey_file
 
 

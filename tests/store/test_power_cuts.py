@@ -97,8 +97,8 @@ def test_a_power_cut_at_any_sync_loses_nothing_committed_and_mixes_nothing_in(tm
     if step != "creation":
         shutil.copytree(tmp_path / "old", root / "s")
     disk = Disk(root)
-    monkeypatch.setattr("simstudy.store.disk._F_BARRIERFSYNC", -1)
-    monkeypatch.setattr("simstudy.store.disk._SYNCS_AT_ONCE", 1)
+    monkeypatch.setattr("simstudy.store.backends.folder._F_BARRIERFSYNC", -1)
+    monkeypatch.setattr("simstudy.store.backends.folder._SYNCS_AT_ONCE", 1)
     monkeypatch.setattr(os, "fsync", disk.fsync)
     run(new, root / "s", recompute)
     monkeypatch.setattr(os, "fsync", lambda descriptor: None)

@@ -13,9 +13,9 @@ from simstudy import InputError
 from simstudy.survey import SRSWOR, Frame, Survey, SurveyData
 from simstudy.survey.data import Responses
 from simstudy.survey.designs.srswor import SimplePlan
-from simstudy.survey.mechanisms.errors import UniformWithErrors
+from simstudy.survey.mechanisms.response_errors import UniformWithErrors
+from simstudy.survey.methods.adjustment import Duplication, Historical, Weighting
 from simstudy.survey.populations.given import GivenPopulation
-from simstudy.survey.weighting.adjustment import Duplication, Historical, Weighting
 from tests.survey.blocks import causes, one_sample, outcome
 from tests.survey.platek_formulas import METHODS, totals
 

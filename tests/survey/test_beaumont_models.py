@@ -9,10 +9,8 @@ from scipy.stats import skew
 
 from simstudy import InputError
 from simstudy.survey import Frame
-from simstudy.survey.mechanisms.logistic import Logistic
-from simstudy.survey.mechanisms.loglog import LogLog
-from simstudy.survey.populations.correlated import CorrelatedGamma
-from simstudy.survey.populations.linear import LinearPopulation
+from simstudy.survey.mechanisms.curves import Logistic, LogLog
+from simstudy.survey.populations.published import CorrelatedGamma, LinearPopulation
 
 _rng = np.random.default_rng(0)
 FRAME = Frame(

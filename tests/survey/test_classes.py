@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from simstudy.survey.classes import Classes
+from simstudy.survey.arithmetic import Classes
 
 
 @pytest.mark.parametrize("count", [1, 3, 10**9])

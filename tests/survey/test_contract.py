@@ -6,8 +6,8 @@ import pytest
 from simstudy.survey import SRSWOR, Estimator, Frame, SurveyData
 from simstudy.survey.data import Responses
 from simstudy.survey.designs.pps import PPS
-from simstudy.survey.designs.stratified import Stratified
-from simstudy.survey.kinds import kinds
+from simstudy.survey.designs.srswor import Stratified
+from simstudy.survey.parts import kinds
 from tests.survey.blocks import causes, outcome
 from tests.survey.planned import businesses
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from simstudy import InputError
 from simstudy.survey import SRSWOR, Census, Frame
 from simstudy.survey.designs.pps import PPS
-from simstudy.survey.designs.stratified import Stratified
-from simstudy.survey.full_response import FullResponse
+from simstudy.survey.designs.srswor import Stratified
+from simstudy.survey.methods.baselines import FullResponse
 from tests.survey.blocks import causes, outcome
 from tests.survey.planned import businesses, drawn
 

@@ -6,8 +6,8 @@ import pytest
 from simstudy import InputError
 from simstudy.survey import Frame
 from simstudy.survey.data import Responses
-from simstudy.survey.mechanisms.errors import RECORD_FACTOR, LogisticWithErrors, UniformWithErrors
-from simstudy.survey.populations.areas import AreaPopulation
+from simstudy.survey.mechanisms.response_errors import RECORD_FACTOR, LogisticWithErrors, UniformWithErrors
+from simstudy.survey.populations.published import AreaPopulation
 
 ALPHA = np.array([0, 0.3, 0.8, 1])
 

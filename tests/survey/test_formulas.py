@@ -13,9 +13,8 @@ from simstudy import InputError
 from simstudy.survey import Census, FormulaMechanism, Frame, Mean, ModelPopulation, Ratio, Survey, Uniform
 from simstudy.survey.cell import realize
 from simstudy.survey.data import Responses
-from simstudy.survey.formulas.draws import DRAWS, Draws
 from simstudy.survey.formulas.formula import Formula
-from simstudy.survey.formulas.functions import FUNCTIONS
+from simstudy.survey.formulas.functions import DRAWS, FUNCTIONS, Draws
 
 X, G = np.array([-1.0, 0, 2, 2, 7]), np.array(["a", "b", "a", "c", "b"])
 VARIABLES = {"x": X, "g": G, "api.stu": X + 1, "two words": X + 2}

@@ -6,7 +6,7 @@ import pytest
 from simstudy import InputError
 from simstudy.survey import SRSWOR, Census, Frame, HotDeck, Mean, Ratio
 from simstudy.survey.designs.pps import PPS
-from simstudy.survey.designs.stratified import Stratified
+from simstudy.survey.designs.srswor import Stratified
 from tests.survey.blocks import causes, one_sample, outcome
 from tests.survey.planned import businesses, drawn
 

@@ -15,11 +15,10 @@ from simstudy import InputError
 from simstudy.survey import SRSWOR, Frame, MultipleNearestNeighbour, MultipleRatio, SurveyData
 from simstudy.survey.data import Responses
 from simstudy.survey.designs.srswor import SimplePlan
-from simstudy.survey.fits.neighbours import Neighbours
-from simstudy.survey.imputation.nearest import NearestNeighbour
+from simstudy.survey.methods.nearest import NearestNeighbour, Neighbours
 from simstudy.survey.recipients import Recipients
-from simstudy.survey.variance.closed_forms import mean_and_variance
-from simstudy.survey.variance.rubin import rubin
+from simstudy.survey.variances.closed_forms import mean_and_variance
+from simstudy.survey.variances.rubin import rubin
 from tests.benchmarks.lee1994 import one_replicate
 from tests.survey.blocks import causes, one_sample, outcome, worked_expected, worked_sample
 

@@ -46,8 +46,8 @@ from simstudy.survey import (
     Weighting,
 )
 from simstudy.survey.data import Responses
-from simstudy.survey.kinds import kinds
-from simstudy.survey.targets.target import Target
+from simstudy.survey.parts import kinds
+from simstudy.survey.targets import Target
 
 L = {"variance": "linearized"}
 XZ = {"auxiliaries": ("x", "z")}

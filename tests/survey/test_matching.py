@@ -9,7 +9,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 import simstudy
 from simstudy.errors import InputError
-from simstudy.study.fingerprint import fingerprint
+from simstudy.fingerprint.hashes import fingerprint
 from simstudy.survey import (
     PPS,
     SRSWOR,

@@ -9,10 +9,9 @@ from hypothesis import strategies as st
 
 from simstudy import InputError
 from simstudy.survey import SRSWOR, Frame, Ratio
-from simstudy.survey.designs.srswor import SimplePlan
-from simstudy.survey.designs.stratified import Stratified
-from simstudy.survey.fits import response_classes
-from simstudy.survey.imputation.regression import Regression
+from simstudy.survey.designs.srswor import SimplePlan, Stratified
+from simstudy.survey.fits import response_fit as response_classes
+from simstudy.survey.methods.regression import Regression
 from tests.survey import beaumont_formulas as paper
 from tests.survey.blocks import causes, one_sample, outcome, worked_expected, worked_sample
 from tests.survey.planned import businesses, drawn

@@ -7,14 +7,13 @@ from hypothesis import strategies as st
 from scipy.special import ndtr
 
 from simstudy.survey import SRSWOR, Frame, Ratio
-from simstudy.survey.designs.stratified import Stratified
-from simstudy.survey.fits.selection_fit import Standardized
-from simstudy.survey.imputation import ml_ratio, robust_ratio
-from simstudy.survey.imputation.ml_ratio import MLRatio
-from simstudy.survey.imputation.robust_ratio import RobustRatio
-from simstudy.survey.mechanisms.logistic import Logistic
-from simstudy.survey.mechanisms.loglog import LogLog
-from simstudy.survey.populations.linear import LinearPopulation
+from simstudy.survey.designs.srswor import Stratified
+from simstudy.survey.mechanisms.curves import Logistic, LogLog
+from simstudy.survey.methods import ml_ratio, robust_ratio
+from simstudy.survey.methods.ml_ratio import MLRatio
+from simstudy.survey.methods.robust_ratio import RobustRatio
+from simstudy.survey.methods.selection import Standardized
+from simstudy.survey.populations.published import LinearPopulation
 from tests.survey import beaumont_formulas as paper
 from tests.survey.blocks import causes, one_sample, outcome, worked_expected, worked_sample
 from tests.survey.planned import businesses, drawn

@@ -22,7 +22,7 @@ from simstudy.survey import (
     TotalTarget,
 )
 from simstudy.survey.data import Responses
-from simstudy.survey.variance.rubin import rubin
+from simstudy.survey.variances.rubin import rubin
 from tests.survey.blocks import causes, one_sample, outcome
 from tests.survey.planned import businesses, drawn
 

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 
-from simstudy.papers.layouts import first_draw, over_draws
-from simstudy.papers.paper import Paper, Reproduction
+from simstudy.papers.paper import Paper, Reproduction, first_draw, over_draws
 from simstudy.report.document import Block, Bullets, Caution, Exhibit, Section
-from simstudy.report.table import Table
-from simstudy.report.wording import with_error
+from simstudy.summary.selection import with_error
+from simstudy.summary.tables.table import Table
 
 _POPULATION = "stand-in"
 _COLUMNS = {

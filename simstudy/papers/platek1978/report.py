@@ -1,5 +1,12 @@
-"""The paper's formulas beside simulation, the cost of duplication, and the size of the balancing area."""
+"""The paper's formulas in each cell of the study, and how far the simulation lies from them.
 
+The figures of the report.
+
+The paper's formulas beside simulation, the cost of duplication, and the size of the balancing area.
+"""
+
+import functools
+import itertools
 from collections.abc import Iterator
 from functools import partial
 
@@ -8,14 +15,144 @@ import pandas as pd
 
 from simstudy.papers.comparison import COLUMNS
 from simstudy.papers.paper import Paper, Reproduction
-from simstudy.papers.platek1978 import figures
-from simstudy.papers.platek1978.formulas import LARGE, MCSES, RELATIVE_VARIANCE, side_by_side, variance_ratio
-from simstudy.papers.platek1978.theory import duplication_ratio
+from simstudy.papers.platek1978.theory import Theory, duplication_ratio, platek_gray
 from simstudy.report.document import Block, Bullets, Exhibit, Section
 from simstudy.report.plots import exhibit
-from simstudy.report.table import Table
-from simstudy.report.wording import listing, with_error
-from simstudy.survey import SRSWOR
+from simstudy.report.plots.style import COLOURS, REFERENCE, Figure, Look, legend, looks, panels
+from simstudy.study.mcse import mcse
+from simstudy.study.measures import Measure, Sums, empirical_se
+from simstudy.summary.selection import listing, with_error
+from simstudy.summary.tables.table import Table
+from simstudy.survey import SRSWOR, Frame, Survey
+from simstudy.survey.cell import realize
+from simstudy.survey.methods.adjustment import Adjustment
+from simstudy.survey.parts import Design
+
+CELL = ["mechanism", "rate", "estimator"]
+MCSES = 3
+"""How many Monte Carlo standard errors are put down to chance."""
+LARGE = 25
+"""The expected respondents that every balancing area needs for the sample to count as large."""
+
+
+def _relative_variance(sums: Sums) -> np.ndarray:
+    return (100 * empirical_se(sums) * sums["estimates"] / sums["truth"]) ** 2
+
+
+RELATIVE_VARIANCE = Measure("relative_variance", _relative_variance, "Variance (squared % of the total)")
+
+
+@functools.lru_cache(maxsize=1)
+def side_by_side(run: Reproduction) -> pd.DataFrame:
+    """By measure and cell: the `formula` and its terms, our `value` and `mcse`, and whether they agree.
+
+    Biases are in per cent of the total, and variances in its square, averaged over population draws.
+    `inside` is missing where the sample is not large.
+    """
+    formulas = _formulas(run.survey)
+    simulated = run.summary(["relative_bias", RELATIVE_VARIANCE], by=CELL)[["value", "mcse"]].to_dataframe()
+    parts = {
+        "relative_bias": formulas.assign(formula=formulas["bias"]),
+        RELATIVE_VARIANCE.name: formulas.assign(formula=formulas["variance"]),
+    }
+    rows = pd.concat(parts, names=["measure"]).join(simulated.reorder_levels(["measure", *CELL]))
+    margin = MCSES * rows["mcse"] + rows["formula"].abs() / rows["fewest"]
+    inside = ((rows["value"] - rows["formula"]).abs() <= margin).astype("boolean")
+    rows = rows.assign(low=rows["value"] - margin, high=rows["value"] + margin)
+    return rows.assign(inside=inside.where((rows["fewest"] >= LARGE) & margin.notna()))
+
+
+def variance_ratio(run: Reproduction, over: str, under: str, mechanism: str) -> pd.DataFrame:
+    """By rate, the simulated ratio of two estimators' variances, with the MCSE of the paired ratio."""
+    summary = run.summary(RELATIVE_VARIANCE, by=CELL, deviations=True)
+    summary = summary.sel(mechanism=mechanism, measure=RELATIVE_VARIANCE.name)
+    top, bottom = summary.sel(estimator=over), summary.sel(estimator=under)
+    ratio = top["value"] / bottom["value"]
+    deviations = (top["deviation"] - ratio * bottom["deviation"]) / bottom["value"]
+    return pd.DataFrame({"value": ratio.to_series(), "mcse": mcse(deviations.to_numpy())})
+
+
+def _formulas(survey: Survey) -> pd.DataFrame:
+    assert isinstance(survey.design, Design)
+    rows = []
+    for label, draw in itertools.product(survey.populations, range(1, (survey.draws or 1) + 1)):
+        frame = realize(survey.populations[label], survey.seed, {"population": label, "draw": draw})
+        plan = survey.design.plan(frame)
+        for mechanism, rate in itertools.product(survey.mechanisms, survey.rates or ()):
+            for name, estimator in survey.estimators.items():
+                assert isinstance(estimator, Adjustment)
+                found = platek_gray(estimator, frame, plan, survey.mechanisms[mechanism], rate)
+                rows.append(dict(zip(CELL, (mechanism, rate, name), strict=True)) | _relative(found, frame))
+    return pd.DataFrame(rows).groupby(CELL, sort=False).mean()
+
+
+def _relative(found: Theory, frame: Frame) -> dict[str, float]:
+    per_cent = frame.y.sum() / 100
+    biases = ("nonresponse_bias", "response_bias", "bias")
+    variances = ("sampling_variance", "nonsampling_variance", "duplication_variance", "variance")
+    return {
+        **{name: getattr(found, name) / per_cent for name in biases},
+        **{name: getattr(found, name) / per_cent**2 for name in variances},
+        "fewest": found.fewest_respondents,
+    }
+
+
+_SIMULATED: Look = {"color": COLOURS[0], "marker": "o", "linestyle": "none"}
+_FORMULA: Look = {"color": COLOURS[1], "marker": "x", "markersize": 6, "mew": 1.2, "linestyle": "none"}
+
+
+def agreement(rows: pd.DataFrame, titles: dict[str, str], estimators: list[str]) -> Figure:
+    """Simulation against formula, a panel for each measure in `titles`."""
+    figure, axes = panels(
+        list(titles.values()), xlabel="Formula", ylabel="Simulation", height=3.2, sharex=False, sharey=False
+    )
+    look: dict[str, Look] = {name: style | {"linestyle": "none"} for name, style in looks(estimators).items()}
+    for measure, ax in zip(titles, axes, strict=True):
+        points = rows.xs(measure)
+        for name, own in points.groupby("estimator", sort=False):
+            ax.errorbar(own["formula"], own["value"], 2 * own["mcse"], elinewidth=0.6, **look[name])
+        ax.axline((points["formula"].mean(),) * 2, slope=1, **REFERENCE)
+    legend(figure, {name: look[name] for name in rows.index.unique("estimator")})
+    return figure
+
+
+def duplication_cost(ratios: pd.DataFrame) -> Figure:
+    """`ratios` has the `formula`, `value` and `mcse` by rate of nonresponse."""
+    figure, (ax,) = panels([""], xlabel="Response rate r (%)", ylabel="Added variance (%)")
+    curves: dict[str, tuple[np.ndarray, Look]] = {
+        "r(3 − 2r)": (np.linspace(0.5, 1, 101), {"color": "black"}),
+        "Below ½: 1 + r²d(1 − d)": (np.linspace(1 / 3, 0.5, 51), {"color": "black", "ls": ":"}),
+    }
+    for r, look in curves.values():
+        ax.plot(100 * r, 100 * (duplication_ratio(r) - 1), **look)
+    response = 100 * (1 - ratios.index.to_numpy(float))
+    ax.errorbar(response, 100 * (ratios["value"] - 1), 200 * ratios["mcse"], **_SIMULATED)
+    ax.plot(response, 100 * (ratios["formula"] - 1), zorder=3, **_FORMULA)
+    entries = {name: look for name, (_, look) in curves.items()}
+    legend(figure, entries | {"Simulation": _SIMULATED, "6.1 and 6.2": _FORMULA})
+    return figure
+
+
+def trade_off(rows: pd.DataFrame, sizes: dict[str, float]) -> Figure:
+    """`rows` has columns (measure, `value`, `mcse` or `formula`) by rate and estimator."""
+    titles = list(rows.columns.unique(0))
+    xlabel = "Expected sample size of a balancing area"
+    figure, axes = panels(titles, xlabel=xlabel, ylabel="Per cent of the total", height=3, sharey=False)
+    look = looks(rows.index.unique("rate"))
+    x = list(sizes.values())
+    for title, ax in zip(titles, axes, strict=True):
+        for rate, style in look.items():
+            own = rows[title].xs(rate).loc[list(sizes)]
+            ax.errorbar(x, own["value"], 2 * own["mcse"], elinewidth=0.6, **style)
+            ax.plot(x, own["formula"], color=style["color"], linestyle=":")
+        ax.set_xscale("log")
+        ax.set_xticks(x, [f"{size:g}" for size in x])
+        ax.minorticks_off()
+    axes[0].axhline(0, **REFERENCE)
+    entries = {f"{rate:.0%} nonresponse": style for rate, style in look.items()}
+    legend(figure, entries | {"Formulas": {"color": "black", "linestyle": ":"}})
+    return figure
+
 
 _BIAS, _VARIANCE = "relative_bias", RELATIVE_VARIANCE.name
 _TITLES = {_BIAS: "Bias (% of the total)", _VARIANCE: RELATIVE_VARIANCE.title}
@@ -71,7 +208,7 @@ def _agreement(run: Reproduction) -> Iterator[Block]:
         + ["a-K: weighting in K balancing areas. All the others use one."]
     )
     if len(rows):
-        draw = partial(figures.agreement, rows, _TITLES, list(run.survey.estimators))
+        draw = partial(agreement, rows, _TITLES, list(run.survey.estimators))
         yield from exhibit("agreement", draw, "Every counted figure. Bars are ± 2 MCSE.")
     if len(outside := rows[~rows["inside"]]):
         table = _beside(outside.rename(index=_TITLES), {"formula": "Formula"}, "Figures that do not agree")
@@ -114,9 +251,7 @@ def _duplication(run: Reproduction) -> Iterator[Block]:
         "the finite-population correction divides the added share by 1 − rf. 6.1 and 6.2 allow for both."
     )
     caption = "Variance of b over that of a, under uniform nonresponse"
-    yield from exhibit(
-        "duplication", partial(figures.duplication_cost, ratios), f"{caption}. Bars are ± 2 MCSE."
-    )
+    yield from exhibit("duplication", partial(duplication_cost, ratios), f"{caption}. Bars are ± 2 MCSE.")
     ratios = ratios.assign(ideal=duplication_ratio(1 - ratios.index.to_numpy(float)))
     terms = {"ideal": "1 + r²d(1 − d)", "formula": "6.1 and 6.2"}
     yield Exhibit("duplication", _beside(ratios.rename_axis("nonresponse"), terms, caption, digits=3))
@@ -134,7 +269,7 @@ def _areas(run: Reproduction) -> Iterator[Block]:
         f"least simulated RMSE is {listing(best)} nonresponse. Close runners-up may differ by chance."
     )
     caption = "Weighting in balancing areas under the mechanism gradient. Bars are ± 2 MCSE."
-    yield from exhibit("balancing-areas", partial(figures.trade_off, rows, sizes), caption)
+    yield from exhibit("balancing-areas", partial(trade_off, rows, sizes), caption)
     yield (
         "Equation 6.1 holds the variance that comes from unequal expected weights, but not that from their "
         "instability, which is of second order. So it falls short in small areas. An area without a "

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.survey.designs.stratified import StratifiedPlan
+from simstudy.survey.designs.srswor import StratifiedPlan
 from simstudy.survey.frame import Frame
-from simstudy.survey.mechanisms.errors import UniformWithErrors, WithErrors
+from simstudy.survey.mechanisms.response_errors import UniformWithErrors, WithErrors
+from simstudy.survey.methods.adjustment import Adjustment, Duplication, Historical
 from simstudy.survey.parts import Mechanism
 from simstudy.survey.plan import Plan
-from simstudy.survey.weighting.adjustment import Adjustment, Duplication, Historical
 
 _Z = np.linspace(-5, 5, 401)
 """Where a standard normal variable is evaluated, to average over it."""

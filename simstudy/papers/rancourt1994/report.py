@@ -1,17 +1,161 @@
-"""The tables of Rancourt, Lee and Särndal (1994), and where we depart from the text."""
+"""The evidence for Table 5, the paper's advice on which estimator to use.
+
+Figure 1 of the paper, and bias against the rate of nonresponse.
+
+The tables of Rancourt, Lee and Särndal (1994), and where we depart from the text.
+"""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from simstudy.papers.layouts import as_printed, averages, over_draws, populations
-from simstudy.papers.paper import Paper, Reproduction
-from simstudy.papers.rancourt1994.advice import advice
-from simstudy.papers.rancourt1994.figures import bias_against_rate, confounded_sample
+from simstudy.papers.paper import (
+    Paper,
+    Reproduction,
+    as_printed,
+    averages,
+    first_draw,
+    over_draws,
+    populations,
+)
 from simstudy.report.document import Block, Exhibit, Section
-from simstudy.report.table import Table
+from simstudy.report.plots import exhibit
+from simstudy.report.plots.style import COLOURS, REFERENCE, Figure, Look, is_narrow, legend, looks, panels
 from simstudy.study.measures import MEASURES, Measure, Sums, empirical_se
+from simstudy.summary.selection import MISSING, with_error
+from simstudy.summary.summary import difference
+from simstudy.summary.tables.table import Table
+
+_RATES = {"≤ 10%": [0.1], "> 10%": [0.2, 0.3, 0.4]}
+_MEASURES = {"absolute_relative_bias": "ARB", "rrmse": "RM"}
+_ADVICE = {
+    ("≤ 10%", "uniform"): "any",
+    ("≤ 10%", "unconfounded"): "any but respondent",
+    ("≤ 10%", "confounded"): "any but respondent",
+    ("> 10%", "uniform"): "any; raimp is slightly better",
+    ("> 10%", "unconfounded"): "raimp",
+    ("> 10%", "confounded"): "c2, c4, k2 or k4",
+}
+
+
+def advice(run: Reproduction) -> Section:
+    by = ["confounding", "estimator"]
+    parts = [
+        run.summary(list(_MEASURES), by=by, where={"shape": "ratio", "rate": rates}, deviations=True)
+        for rates in _RATES.values()
+    ]
+    figures = xr.concat(parts, pd.Index(list(_RATES), name="rate"))
+    best = pd.DataFrame(
+        {"The paper suggests": suggested}
+        | {
+            f"Lowest {title}": _lowest(figures.sel(rate=rate, confounding=confounding, measure=measure))
+            for measure, title in _MEASURES.items()
+        }
+        for (rate, confounding), suggested in _ADVICE.items()
+    ).set_index(pd.MultiIndex.from_tuples(list(_ADVICE), names=["rate", "mechanism"]))
+    ties = "After the lowest figure come the estimators within two standard errors of the paired difference."
+    evidence = Table.from_summary(figures, ["rate", "estimator"], ["confounding"], headings=_MEASURES)
+    return Section(
+        "The evidence for Table 5",
+        [
+            "Table 5 is advice for ratio populations, and holds no figures. Here it stands beside the "
+            "estimators that do best on those populations.",
+            Exhibit(
+                "table-5", Table.from_frame(best, notes=[ties]), "Table 5. Suggested and best estimators"
+            ),
+            Exhibit(
+                "table-5-evidence", evidence, "Absolute relative bias (ARB) and relative RMSE (RM), in %"
+            ),
+        ],
+    )
+
+
+def _lowest(figures: xr.Dataset) -> str:
+    if figures["value"].isnull().all():
+        return MISSING
+    figures = figures.sortby("value")
+    best = figures.isel(estimator=0, drop=True)
+    gap = difference(figures, best)
+    tied = figures["estimator"][gap["value"] <= 2 * gap["mcse"].fillna(0)].to_numpy()
+    first = f"{tied[0]}: {with_error(float(best['value']), float(best['mcse']))}"
+    return "; ".join(filter(None, [first, ", ".join(tied[1:])]))
+
+
+_SHOWN = ["respondent", "raimp", "c4", "k4"]
+
+
+def confounded_sample(run: Reproduction) -> Iterator[Block]:
+    """Like the paper's, an illustration and no result."""
+    sample = first_draw(run, "ratio-0.7").sort_values("x").iloc[4::10].sort_values("y")
+    parts = {"respondents": sample.iloc[:5], "nonrespondents": sample.iloc[5:], "whole sample": sample}
+    slopes = {name: part["y"].sum() / part["x"].sum() for name, part in parts.items()}
+    optimal = slopes["nonrespondents"] / slopes["respondents"]
+    c1 = parts["nonrespondents"]["x"].mean() / parts["respondents"]["x"].mean()
+    caption = (
+        "Figure 1. An illustration of confounded nonresponse: every tenth unit of population 1 in order of "
+        "x, of which the five with the largest y do not respond. Lines are ratio fits. The factor that would "
+        f"restore the sample mean is {optimal:.2f}, and c1 is {c1:.2f}."
+    )
+    return exhibit("figure-1", lambda: _ratio_fits(parts, slopes), caption)
+
+
+def bias_against_rate(run: Reproduction) -> Iterator[Block]:
+    by = ["shape", "mechanism", "estimator", "rate"]
+    bias = run.summary("relative_bias", by=by, where={"estimator": _SHOWN}).squeeze("measure")
+    look = looks(run.manifest.labels["estimator"])
+    caption = (
+        "Relative bias against the rate of nonresponse, averaged over the three correlations. Shading, "
+        "where it is wide enough to see, is ± 1.96 Monte Carlo standard errors."
+    )
+    return exhibit("bias-against-rate", lambda: _bias_curves(bias, look), caption)
+
+
+def _ratio_fits(parts: dict[str, pd.DataFrame], slopes: dict[str, float]) -> Figure:
+    shown: dict[str, Look] = {
+        "respondents": {"color": COLOURS[0], "marker": "o"},
+        "nonrespondents": {"color": COLOURS[1], "marker": "s"},
+        "whole sample": {"color": REFERENCE["color"], "linestyle": "--"},
+    }
+    figure, (axes,) = panels([""], xlabel="x", ylabel="y", height=3.2)
+    ends = np.array([0, 1.05 * parts["whole sample"]["x"].max()])
+    for name, look in shown.items():
+        axes.plot(ends, slopes[name] * ends, **look, markersize=0)
+        if "marker" in look:
+            axes.plot(parts[name]["x"], parts[name]["y"], **look, linestyle="", markersize=6)
+    legend(figure, shown)
+    return figure
+
+
+def _bias_curves(bias: xr.Dataset, look: dict[str, Look]) -> Figure:
+    """Each shape has its own scale, and a row; on a phone, a column."""
+    shapes, mechanisms, rates = (bias[name].to_numpy() for name in ("shape", "mechanism", "rate"))
+    groups = np.array_split(shapes, len(shapes) // 2 if is_narrow() else len(shapes))
+    places = [{"shape": s, "mechanism": m} for group in groups for m in mechanisms for s in group]
+    columns = 2 if is_narrow() else len(mechanisms)
+    figure, grid = panels(
+        [", ".join(place.values()) for place in places],
+        xlabel="Nonresponse (%)",
+        ylabel="Relative bias (%)",
+        columns=columns,
+        height=1.4 if is_narrow() else 1.7,
+        sharey=False,
+    )
+    for index, (place, axes) in enumerate(zip(places, grid, strict=True)):
+        if (first := places.index(place | {"mechanism": mechanisms[0]})) != index:
+            axes.sharey(grid[first])
+            axes.tick_params(labelleft=is_narrow())
+        axes.axhline(0, **REFERENCE)
+        axes.set_xticks(100 * rates)
+        for name in _SHOWN:
+            value, mcse = (bias[part].sel(place | {"estimator": name}) for part in ("value", "mcse"))
+            axes.plot(100 * rates, value, **look[name], markersize=3)
+            limits = value - 1.96 * mcse, value + 1.96 * mcse
+            axes.fill_between(100 * rates, *limits, color=look[name]["color"], alpha=0.2, linewidth=0)
+    legend(figure, {name: look[name] for name in _SHOWN})
+    return figure
+
 
 SHAPES = ("ratio", "concave", "convex", "nonratio")
 MECHANISMS = ("M1", "M2", "M3", "M4", "M5")

@@ -5,10 +5,14 @@ from collections.abc import Callable, Iterator
 from typing import Any, Concatenate, ParamSpec
 
 from simstudy.report.document import Block, Exhibit
-from simstudy.report.plots import attachments, grids, marks, measures, replicates, timings
+from simstudy.report.plots import curves as measures
+from simstudy.report.plots import curves as timings
+from simstudy.report.plots import distributions as replicates
+from simstudy.report.plots import grids, marks
+from simstudy.report.plots import populations as attachments
 from simstudy.report.plots.common import NothingToDrawError, TooMuchToDrawError
-from simstudy.report.source import Source
-from simstudy.report.style import NARROW, Figure, styled
+from simstudy.report.plots.style import NARROW, Figure, styled
+from simstudy.summary.stored import StoredResults
 
 P = ParamSpec("P")
 
@@ -25,7 +29,9 @@ def exhibit(name: str, draw: Callable[[], Figure], caption: str) -> Iterator[Blo
         yield Exhibit(name, wide, caption, narrow)
 
 
-def _method(draw: Callable[Concatenate[Source, P], Figure]) -> Callable[Concatenate["Plots", P], Figure]:
+def _method(
+    draw: Callable[Concatenate[StoredResults, P], Figure],
+) -> Callable[Concatenate["Plots", P], Figure]:
     @functools.wraps(draw)
     def method(plots: "Plots", /, *arguments: Any, **options: Any) -> Figure:
         with styled(plots._width):
@@ -37,7 +43,7 @@ def _method(draw: Callable[Concatenate[Source, P], Figure]) -> Callable[Concaten
 class Plots:
     """`results.plot`. Each method returns a Matplotlib figure, which `savefig` writes as SVG, PDF or PNG."""
 
-    def __init__(self, source: Source, width: float | None = None) -> None:
+    def __init__(self, source: StoredResults, width: float | None = None) -> None:
         self._source, self._width = source, width
 
     @property

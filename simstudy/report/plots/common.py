@@ -12,14 +12,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, NullLocator
 
 from simstudy.errors import InputError
-from simstudy.report.criteria import ideal
-from simstudy.report.grid import flat_heading
-from simstudy.report.selection import Selection, Where
-from simstudy.report.source import Source
-from simstudy.report.style import REFERENCE, Look, is_narrow, looks, wrapped
-from simstudy.report.tabulate import basis
-from simstudy.report.wording import heading, label, scope, ticks
+from simstudy.report.plots.style import REFERENCE, Look, is_narrow, looks, wrapped
 from simstudy.study.measures import Measure
+from simstudy.summary.criteria import ideal
+from simstudy.summary.selection import Selection, Where, heading, label, scope, ticks
+from simstudy.summary.stored import StoredResults
+from simstudy.summary.tables.formats import flat_heading
+from simstudy.summary.tables.table import basis
 
 BAND = 2
 """The half-width of bands and bars, in MCSEs."""
@@ -56,7 +55,7 @@ class Plotted:
         return value.reshape(shape), mcse.reshape(shape)
 
 
-def plotted(source: Source, measure: str | Measure, by: Sequence[str], where: Where | None) -> Plotted:
+def plotted(source: StoredResults, measure: str | Measure, by: Sequence[str], where: Where | None) -> Plotted:
     """Estimators that have no value anywhere are dropped."""
     (chosen,) = source.measures([measure])
     summary = source.summary(chosen, by=by, where=where).isel(measure=0)
@@ -74,7 +73,7 @@ def plotted(source: Source, measure: str | Measure, by: Sequence[str], where: Wh
     return Plotted(summary["value"], summary["mcse"], heading(chosen), ideal(source, chosen), note, one_scale)
 
 
-def varied(source: Source, where: Where | None = None) -> dict[str, int]:
+def varied(source: StoredResults, where: Where | None = None) -> dict[str, int]:
     """The number of levels of each factor that has several, other than the target."""
     positions = Selection(source.manifest, where).positions
     return {name: count for name in source.manifest.cell_factors if (count := len(positions[name])) > 1}
@@ -90,13 +89,13 @@ def fitting(sizes: dict[str, int], most: int) -> list[str]:
     return names
 
 
-def apart(source: Source, measure: str | Measure, by: Sequence[str], where: Where | None) -> list[str]:
+def apart(source: StoredResults, measure: str | Measure, by: Sequence[str], where: Where | None) -> list[str]:
     """The factors that a figure must show beside `by`, lest it average targets, or size with power."""
     Selection(source.manifest).require_names(by)
     return source.kept_apart(by, source.measures([measure]), where)
 
 
-def estimator_looks(source: Source) -> dict[Any, Look]:
+def estimator_looks(source: StoredResults) -> dict[Any, Look]:
     """A store only ever appends labels, so an estimator's look survives filters and growth."""
     return looks(source.manifest.labels["estimator"])
 

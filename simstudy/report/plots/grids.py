@@ -9,15 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.image import AxesImage
 
-from simstudy.report import style
-from simstudy.report.plots import common
+from simstudy.report.plots import common, style
 from simstudy.report.plots.common import NothingToDrawError, Plotted
-from simstudy.report.selection import Selection, Where, as_list
-from simstudy.report.source import Source
-from simstudy.report.style import Figure
-from simstudy.report.table import Names
-from simstudy.report.wording import listing, number, usual_digits, with_error
+from simstudy.report.plots.style import Figure
 from simstudy.study.measures import Measure
+from simstudy.summary.selection import Selection, Where, as_list, listing, number, usual_digits, with_error
+from simstudy.summary.stored import StoredResults
+from simstudy.summary.tables.table import Names
 
 MOST_LOOPED = 2000
 _MOST_ROWS = 120
@@ -25,7 +23,7 @@ _MOST_WRITTEN = 12
 
 
 def heatmap(
-    source: Source,
+    source: StoredResults,
     measure: str | Measure,
     rows: Names = "estimator",
     columns: Names = (),
@@ -66,7 +64,7 @@ def heatmap(
 
 
 def nested_loop(
-    source: Source, measure: str | Measure, over: Names | None = None, *, where: Where | None = None
+    source: StoredResults, measure: str | Measure, over: Names | None = None, *, where: Where | None = None
 ) -> Figure:
     """`measure` in every combination of the factors `over`, outermost first (Rücker and Schwarzer 2014)."""
     selection = Selection(source.manifest, where)

@@ -9,16 +9,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 
-from simstudy.report import style
-from simstudy.report.answers import kind
-from simstudy.report.plots import common
+from simstudy.report.plots import common, style
 from simstudy.report.plots.common import NothingToDrawError
-from simstudy.report.ranking import Ranking, rank
-from simstudy.report.selection import Where, as_list
-from simstudy.report.source import Source
-from simstudy.report.style import Figure
-from simstudy.report.trust import BIAS_RATIO, Check, Mark, yardsticks
-from simstudy.report.wording import label, listing
+from simstudy.report.plots.style import Figure
+from simstudy.report.verdict.answers import kind
+from simstudy.report.verdict.trust import BIAS_RATIO, Mark, Ranking, TrustCheck, rank, yardsticks
+from simstudy.summary.selection import Where, as_list, label, listing
+from simstudy.summary.stored import StoredResults
 
 _KEY = {
     Mark.UNCHECKED: ("", "#ffffff", ""),
@@ -46,7 +43,7 @@ class Strip(NamedTuple):
     worst: np.ndarray
 
 
-def trust(source: Source, *, where: Where | None = None) -> Figure:
+def trust(source: StoredResults, *, where: Where | None = None) -> Figure:
     """Where each estimator holds, is biased or undercovers, and where each test keeps its size."""
     rankings = [ranking for ranking in rank(source, where=where) if has_marks(ranking)]
     if not rankings:
@@ -61,7 +58,7 @@ def has_marks(ranking: Ranking) -> bool:
 
 
 def picture(
-    source: Source, rankings: Sequence[Ranking], by_target: bool = False, where: Where | None = None
+    source: StoredResults, rankings: Sequence[Ranking], by_target: bool = False, where: Where | None = None
 ) -> Figure:
     """A column for each scenario, or else for each target."""
     whole = list(_by_target(source, rankings) if by_target else (_by_scenario(source, r) for r in rankings))
@@ -94,7 +91,7 @@ def picture(
     return figure
 
 
-def _by_scenario(source: Source, ranking: Ranking) -> Strip:
+def _by_scenario(source: StoredResults, ranking: Ranking) -> Strip:
     marks, worst = _worst(source, ranking, ranking.factor)
     levels = marks[ranking.factor].to_numpy() if ranking.factor else ["all cells"]
     target = f"{label(ranking.target)}: " if ranking.target is not None else ""
@@ -103,7 +100,7 @@ def _by_scenario(source: Source, ranking: Ranking) -> Strip:
     return Strip(title, _rows(source, marks), list(map(label, levels)), *grids)
 
 
-def _by_target(source: Source, rankings: Sequence[Ranking]) -> Iterator[Strip]:
+def _by_target(source: StoredResults, rankings: Sequence[Ranking]) -> Iterator[Strip]:
     for each in dict.fromkeys(map(kind, rankings)):
         own = [ranking for ranking in rankings if kind(ranking) == each]
         found = zip(*(_worst(source, ranking, None) for ranking in own), strict=True)
@@ -115,7 +112,7 @@ def _by_target(source: Source, rankings: Sequence[Ranking]) -> Iterator[Strip]:
         yield Strip(f"{subject} by target", _rows(source, marks), columns, marks.values.T, worst.values.T)
 
 
-def _worst(source: Source, ranking: Ranking, kept: str | None) -> tuple[xr.DataArray, xr.DataArray]:
+def _worst(source: StoredResults, ranking: Ranking, kept: str | None) -> tuple[xr.DataArray, xr.DataArray]:
     over, trust = [name for name in source.manifest.factors if name != kept], ranking.trust
     worst = (trust.check or ranking.criterion).worst(trust.checked["value"], over)
     return trust.marks.max(over), worst if trust.check else worst * np.nan
@@ -131,7 +128,7 @@ def _subject(ranking: Ranking) -> str:
     )
 
 
-def _rows(source: Source, marks: xr.DataArray) -> list[str]:
+def _rows(source: StoredResults, marks: xr.DataArray) -> list[str]:
     return [name + " (yardstick)" * (name in yardsticks(source)) for name in marks["estimator"].to_numpy()]
 
 
@@ -171,8 +168,8 @@ def _draw(axes: Axes, strip: Strip) -> None:
     axes.grid(False)
 
 
-def _rules(source: Source, rankings: Sequence[Ranking], where: Where | None) -> Iterator[str]:
-    checks: dict[Any, Check | None] = {}
+def _rules(source: StoredResults, rankings: Sequence[Ranking], where: Where | None) -> Iterator[str]:
+    checks: dict[Any, TrustCheck | None] = {}
     for ranking in rankings:
         checks[kind(ranking)] = checks.get(kind(ranking)) or ranking.trust.check
     for name, levels in (where or {}).items():

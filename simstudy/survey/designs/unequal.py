@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.survey.arithmetic import quotient, sampled
-from simstudy.survey.classes import Classes
+from simstudy.survey.arithmetic import Classes, quotient, sampled
 from simstudy.survey.plan import Plan
 
 

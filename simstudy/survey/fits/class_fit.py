@@ -5,8 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from simstudy.survey.arithmetic import quotient
-from simstudy.survey.classes import Classes
+from simstudy.survey.arithmetic import Classes, quotient
 from simstudy.survey.data import SurveyData
 from simstudy.survey.fits.fit import Fit
 from simstudy.survey.treated import Causes

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.engine.kernels import kernel
+from simstudy.kernels import kernel
 from simstudy.survey.arithmetic import dot, row, weighted_dot
 from simstudy.survey.fits.regression_fit import invert_gram
 
@@ -26,7 +26,7 @@ class Link(IntEnum):
     PROBABILITY = 4  # 1 / (1 + exp −u)
 
 
-class Solution(NamedTuple):
+class NewtonSolution(NamedTuple):
     """F(z′λ) and its derivative, which are 0 for units without weight, and how each replicate ended."""
 
     values: np.ndarray
@@ -37,10 +37,10 @@ class Solution(NamedTuple):
     rising: np.ndarray
 
 
-def solve(regressors: np.ndarray, weights: np.ndarray, totals: np.ndarray, link: Link) -> Solution:
+def solve(regressors: np.ndarray, weights: np.ndarray, totals: np.ndarray, link: Link) -> NewtonSolution:
     """The first regressor must be 1. `totals` have all the replicates."""
     values, slopes, ends = _solved(regressors, weights, totals, int(link))
-    return Solution(values, slopes, *ends.view(bool))
+    return NewtonSolution(values, slopes, *ends.view(bool))
 
 
 @kernel

@@ -8,12 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from simstudy.engine.kernels import kernel
+from simstudy.kernels import kernel
 from simstudy.survey.arithmetic import row, weighted_dot
 from simstudy.survey.data import SurveyData
-from simstudy.survey.fits.auxiliaries import column_faults, expanded, has_labels
 from simstudy.survey.fits.class_fit import classes_of
-from simstudy.survey.fits.fit import Fit, incomplete, missing
+from simstudy.survey.fits.fit import Fit, column_faults, expanded, has_labels, incomplete, missing
 from simstudy.survey.frame import Frame
 from simstudy.survey.treated import Causes
 

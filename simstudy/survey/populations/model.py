@@ -8,12 +8,11 @@ from numbers import Real
 import numpy as np
 
 from simstudy.errors import InputError, faults_of, unknown, within
-from simstudy.survey.formulas.draws import Draws
 from simstudy.survey.formulas.formula import Formula
-from simstudy.survey.formulas.functions import is_labels
+from simstudy.survey.formulas.functions import Draws, is_labels
 from simstudy.survey.frame import Frame
 from simstudy.survey.parts import Population
-from simstudy.survey.populations.gamma import size_faults
+from simstudy.survey.populations.published import size_faults
 
 MAX_VALUES = 200_000_000
 

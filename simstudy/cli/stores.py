@@ -1,0 +1,127 @@
+"""`simstudy status` and `simstudy verify`.
+
+`simstudy table`, `report` and `export`.
+"""
+
+import json
+import logging
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from simstudy.cli.options import Filters, StorePath, parse_filters
+from simstudy.errors import RunError
+
+
+def status(
+    store: StorePath, as_json: Annotated[bool, Option("--json", help="Print JSON, with every cause.")] = False
+) -> None:
+    """Show how far a store is, and what failed. It works during a run."""
+    from simstudy.store.reader import open_store
+    from simstudy.store.status import as_text, read_state, status_of
+
+    found = status_of(read_state(open_store(store)))
+    print(json.dumps(found, indent=2) if as_json else as_text(found))
+
+
+def verify(store: StorePath) -> None:
+    """Check every file of a store. Exit with 1 if any is damaged or missing."""
+    from simstudy.store import verify as checks
+    from simstudy.store.reader import open_store
+
+    state = checks.verify(open_store(store)).state
+    if state.damage:
+        print("\n".join(state.damage))
+        raise RunError(f"{store} is damaged. Run the study again to recompute what was lost.")
+    print(f"{store} is sound{'' if state.complete else ', and incomplete'}.")
+
+
+class Format(StrEnum):
+    text = "text"
+    markdown = "markdown"
+    html = "html"
+    latex = "latex"
+    csv = "csv"
+
+
+Dimensions = Annotated[
+    list[str] | None,
+    Option(metavar="DIMS", help="Factors, groups, estimator or measure, with commas between."),
+]
+
+
+def table(
+    store: StorePath,
+    rows: Dimensions = None,
+    columns: Dimensions = None,
+    measure: Annotated[
+        list[str] | None, Option(metavar="M", help="One or more measures. [default: bias, RMSE and coverage]")
+    ] = None,
+    where: Filters = None,
+    reference: Annotated[
+        str | None, Option(metavar="ESTIMATOR", help="For relative_precision and relative_efficiency.")
+    ] = None,
+    format: Annotated[Format, Option(help="What to print.")] = Format.text,
+    digits: Annotated[
+        int | None, Option(metavar="N", min=0, max=15, help="Decimals. [default: those the MCSE supports]")
+    ] = None,
+) -> None:
+    """Print a table of results, averaged over the factors that it does not name."""
+    from simstudy.results import Results
+
+    results, levels = Results(store), parse_filters(where)
+    made = results.table(
+        _names(rows),
+        _names(columns),
+        _names(measure) or None,
+        where=levels,
+        reference=reference,
+        digits=digits,
+    )
+    print(getattr(made, f"to_{format}")(), end="")
+
+
+def report(
+    store: StorePath,
+    out: Annotated[Path | None, Option(metavar="DIR", help="The folder. [default: NAME-report]")] = None,
+    figures: Annotated[
+        list[str] | None, Option(metavar="FORMATS", help="Save figures as pdf or png as well as SVG.")
+    ] = None,
+    criterion: Annotated[
+        str | None,
+        Option(
+            metavar="M",
+            help="The measure to choose by; for a score, lowest:NAME or highest:NAME. "
+            "[default: RMSE, and power for tests]",
+        ),
+    ] = None,
+    verdict: Annotated[bool, Option(help="Whether to judge and recommend estimators.")] = True,
+    timings: Annotated[bool, Option("--timings", help="Add accuracy against CPU time.")] = False,
+) -> None:
+    """Write a report: findings, design, tables, figures and failures, as HTML and Markdown."""
+    from simstudy.results import Results
+    from simstudy.summary.tables.formats import file_name
+
+    results = Results(store)
+    folder = out or f"{file_name(results.name)}-report"
+    print(
+        results.report(folder, figures=_names(figures), criterion=criterion, verdict=verdict, timings=timings)
+    )
+
+
+def export(
+    store: StorePath, out: Annotated[Path, Option(metavar="FILE", help="A .csv, .parquet or .nc file.")]
+) -> None:
+    """Write every measure of every cell and estimator to a file."""
+    from simstudy.results import Results
+
+    results = Results(store)
+    print(results.export(out))
+    if not results.state.complete:
+        logging.getLogger("simstudy").warning("The study is unfinished: some cells have fewer replicates.")
+
+
+def _names(given: list[str] | None) -> list[str]:
+    return [name.strip() for text in given or [] for name in text.split(",") if name.strip()]

@@ -1,0 +1,197 @@
+"""`simstudy reproduce`.
+
+`simstudy run`.
+
+`simstudy solve`.
+
+`simstudy replay`.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from simstudy.cli import options
+from simstudy.cli.options import (
+    AcceptChanges,
+    Cluster,
+    Filters,
+    Recompute,
+    Samples,
+    Scheduler,
+    StorePath,
+    StudyName,
+    Timeout,
+    Workers,
+    parse_filters,
+)
+from simstudy.errors import InputError
+from simstudy.papers import NAMES
+
+
+def reproduce(
+    papers: Annotated[
+        list[str] | None, Argument(metavar="[PAPER]...", help=f"{', '.join(NAMES)}. [default: all]")
+    ] = None,
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for stores and reports.")] = Path("results"),
+    draws: Annotated[
+        int | None,
+        Option(metavar="K", help="Draw each population K times (40 or more), to give each figure its band."),
+    ] = None,
+    samples: Samples = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    cluster: Cluster = None,
+    recompute: Recompute = False,
+    accept_changes: AcceptChanges = None,
+) -> None:
+    """Run the papers' studies, and set the results beside the published figures."""
+    from simstudy.api import run as api
+
+    pages = api.reproduce(
+        papers or NAMES,
+        out,
+        draws=draws,
+        samples=samples,
+        workers=workers,
+        scheduler=scheduler,
+        cluster=cluster,
+        recompute=recompute,
+        accept_changes=accept_changes or (),
+    )
+    print(*pages.values(), sep="\n")
+
+
+def run(
+    study: StudyName,
+    store: Annotated[str | None, Option(metavar="PATH", help="The store. [default: NAME.zarr]")] = None,
+    samples: Samples = None,
+    seed: Annotated[int | None, Option(metavar="S", help="The seed, instead of the study's.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    cluster: Cluster = None,
+    recompute: Recompute = False,
+    accept_changes: AcceptChanges = None,
+    timeout: Timeout = None,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Only show the cells, replicates, time and disk that a run takes.")
+    ] = False,
+) -> None:
+    """Run a study. Running it again resumes or grows its store."""
+    from simstudy.api.load import runnable
+    from simstudy.api.run import consent_to, default_store, run_on
+    from simstudy.runner.backend import Backend
+    from simstudy.runner.dry_run import forecast
+
+    with contextlib.closing(Backend(workers, scheduler, cluster, timeout=timeout)) as backend:
+        checked = runnable(study, samples=samples, seed=seed)
+        store, consent = store or default_store(checked), consent_to(recompute, accept_changes)
+        if dry_run:
+            print(forecast(checked, store, backend.slots, consent))
+        else:
+            run_on(backend, checked, store, consent)
+            print(store)
+
+
+def solve(
+    study: options.StudyName,
+    factor: Annotated[str, Option(metavar="NAME", help="The factor whose level is sought.")],
+    between: Annotated[
+        tuple[str, str], Option(metavar="LOW HIGH", help="Its range. Without decimals, levels are whole.")
+    ],
+    measure: Annotated[str, Option(metavar="NAME", help="The measure, such as rejection or rrmse.")],
+    equals: Annotated[float, Option(metavar="VALUE", help="The value to reach: 80 for 80%.")],
+    where: options.Filters = None,
+    store: Annotated[str | None, Option(metavar="PATH", help="The store. [default: NAME.zarr]")] = None,
+    samples: options.Samples = None,
+    seed: Annotated[int | None, Option(metavar="S", help="The seed, instead of the study's.")] = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    cluster: options.Cluster = None,
+    recompute: options.Recompute = False,
+    accept_changes: options.AcceptChanges = None,
+    timeout: options.Timeout = None,
+) -> None:
+    """Find the level of a factor at which a measure reaches a value."""
+    from simstudy.api.load import load_study
+    from simstudy.api.solve import solve
+
+    ends = [_number(end) for end in between]
+    changes = {name: value for name, value in {"samples": samples, "seed": seed}.items() if value is not None}
+    found = solve(
+        load_study(study).replace(**changes),
+        store,
+        factor=factor,
+        between=ends,
+        measure=measure,
+        equals=equals,
+        where=options.parse_filters(where),
+        workers=workers,
+        scheduler=scheduler,
+        cluster=cluster,
+        recompute=recompute,
+        accept_changes=accept_changes or (),
+        timeout=timeout,
+    )
+    print(found)
+
+
+def _number(text: str) -> float:
+    try:
+        return int(text) if text.lstrip("+-").isdigit() else float(text)
+    except ValueError:
+        raise InputError(f"--between takes two numbers, as in --between 10 500, not {text!r}.") from None
+
+
+def replay(
+    store: StorePath,
+    where: Filters = None,
+    sample: Annotated[int, Option(metavar="I", help="The sample, from 0.")] = 0,
+    response: Annotated[int, Option(metavar="J", help="Its response set, from 0.")] = 0,
+    study: Annotated[
+        str | None, Option(metavar="FILE", help="The study, if it is Python or its file has moved.")
+    ] = None,
+) -> None:
+    """Show one replicate's data and estimates. Name its cell with --where, a level for each factor."""
+    from simstudy.api.replay import replay
+
+    found = replay(store, parse_filters(where), sample, response, study=study)
+    cell = ", ".join(f"{factor} {label}" for factor, label in found.labels.items())
+    print(f"{cell}{cell and ', '}sample {sample}, response {response}\ntruth: {found.truth!r}")
+    _print_data(dict(_fields("data", found.data)))
+    print(f"\n{found.estimates.reset_index().to_string(index=False, float_format=_exact)}")
+
+
+def _print_data(fields: dict[str, Any]) -> None:
+    """Equally long vectors as one table, and the rest one by one."""
+    import numpy as np
+    import pandas as pd
+
+    vectors = {name: v for name, v in fields.items() if isinstance(v, np.ndarray) and v.ndim == 1}
+    columns = vectors if len({len(vector) for vector in vectors.values()}) == 1 else {}
+    with np.printoptions(threshold=10**6, floatmode="unique"):
+        for name in fields:
+            if name not in columns:
+                print(f"{name}: {fields[name]}")
+    if columns:
+        print(f"\n{pd.DataFrame(columns).to_string(index=False, float_format=_exact)}")
+
+
+def _fields(name: str, data: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    if dataclasses.is_dataclass(data):
+        data = vars(data)
+    elif isinstance(data, tuple):
+        data = dict(zip(getattr(data, "_fields", range(len(data))), data, strict=True))
+    if not isinstance(data, Mapping):
+        yield name, data
+        return
+    for key, value in data.items():
+        yield from _fields(f"{prefix}{key}", value, f"{prefix}{key}.")
+
+
+def _exact(value: float) -> str:
+    return repr(float(value))

@@ -1,0 +1,141 @@
+"""Which reader a source needs.
+
+One data file inside a .zip, or compressed by gzip, bzip2 or xz.
+"""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import lzma
+import re
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path, PurePosixPath
+from typing import IO, TYPE_CHECKING, Any
+
+from simstudy.datafile.cells import SHOWN, CellTable, Request, and_more, quote, reading
+from simstudy.datafile.formats import frames, rfiles, workbooks
+from simstudy.datafile.formats.delimited import read_delimited
+from simstudy.datafile.text import MEGABYTE, first_bytes, require_file
+from simstudy.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_BYTES = 1000 * MEGABYTE
+
+Reader = Callable[[Path, Request], CellTable]
+
+_BY_SIGNATURE: dict[bytes, Reader] = {
+    b"PK\x03\x04": workbooks.read_xlsx,
+    b"\xd0\xcf\x11\xe0": workbooks.read_xls,
+    b"PAR1\x15": frames.read_parquet,
+}
+_BY_SUFFIX: dict[str, Reader] = {
+    ".parquet": frames.read_parquet,
+    **dict.fromkeys(frames.STATISTICAL_FORMATS, frames.read_statistical),
+    **dict.fromkeys(rfiles.SUFFIXES, rfiles.read_r),
+}
+_LOWER_LIMITS = {
+    **dict.fromkeys((".xlsx", ".xlsm", ".xls"), workbooks.MAX_BYTES),
+    **dict.fromkeys(rfiles.SUFFIXES, rfiles.MAX_BYTES),
+}
+_ARCHIVES = {".zip", ".tar", ".tgz", ".zst", ".7z", ".rar"}
+_UNREAD = {".pkl", ".pickle", ".ods", ".xlsb", ".json", ".pdf", ".numbers"}
+
+
+def read_table(source: Path | pd.DataFrame, request: Request) -> CellTable:
+    """The requested cells of `source`, whatever its format."""
+    if not isinstance(source, Path):
+        return frames.read_frame(source, request)
+    require_file(source, MAX_BYTES)
+    with unpacked(source, _limit) as path:
+        return _reader(path)(path, request)
+
+
+def _limit(path: Path) -> int:
+    return _LOWER_LIMITS.get(path.suffix.lower(), MAX_BYTES)
+
+
+def _reader(path: Path) -> Reader:
+    """Content counts before the name, since many an ".xls" download is text."""
+    suffix, start = path.suffix.lower(), first_bytes(path)
+    if suffix in _ARCHIVES:
+        raise InputError(f"a {suffix} archive cannot be read here. Unpack it first.")
+    if suffix in _UNREAD:
+        raise InputError(f"{suffix} files are not read. Save the data as CSV, .xlsx or Parquet.")
+    signed = (reader for signature, reader in _BY_SIGNATURE.items() if start.startswith(signature))
+    return next(signed, _BY_SUFFIX.get(suffix, read_delimited))
+
+
+_COMPRESSIONS: dict[bytes, Callable[[Path], Any]] = {
+    rb"\x1f\x8b\x08": gzip.open,
+    rb"BZh\d1AY&SY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+_SUFFIXES = (".gz", ".bz2", ".xz")
+_LAYERS = 2  # R compresses its files, which may then be zipped
+
+
+@contextmanager
+def unpacked(path: Path, limit_of: Callable[[Path], int]) -> Iterator[Path]:
+    """A temporary copy of the file inside `path`, or else `path`. Unpacking stops at that file's limit."""
+    with ExitStack() as stack:
+        for _ in range(_LAYERS):
+            with reading("an archive"):
+                content = _content(path, stack)
+            if content is None:
+                break
+            name, stream = content
+            path = (
+                Path(stack.enter_context(tempfile.TemporaryDirectory()))
+                / f"data{''.join(name.suffixes[-2:])}"
+            )
+            _copy(stream, path, limit_of(path))
+        yield path
+
+
+def _content(path: Path, stack: ExitStack) -> tuple[PurePosixPath, IO[bytes]] | None:
+    """The name and the bytes of what is packed in `path`, if anything is."""
+    suffix, start = path.suffix.lower(), first_bytes(path)
+    if suffix == ".zip":
+        archive = stack.enter_context(zipfile.ZipFile(path))
+        member = _only_member(archive)
+        return PurePosixPath(member), stack.enter_context(archive.open(member))
+    for signature, open_stream in _COMPRESSIONS.items():
+        if re.match(signature, start):
+            name = path.stem if suffix in _SUFFIXES else path.name
+            return PurePosixPath(name), stack.enter_context(open_stream(path))
+    return None
+
+
+def _only_member(archive: zipfile.ZipFile) -> str:
+    """Folders do not count, nor do the hidden files that macOS adds."""
+    files = [member.filename for member in archive.infolist() if not member.is_dir()]
+    files = [file for file in files if not PurePosixPath(file).name.startswith(".")]
+    if not files:
+        raise InputError("this archive is empty. Check that it is the right file.")
+    if len(files) > 1:
+        names = ", ".join(map(quote, files[:SHOWN])) + and_more(len(files))
+        raise InputError(f"this archive holds several files: {names}. Unpack the one with the data.")
+    return files[0]
+
+
+def _copy(stream: IO[bytes], path: Path, limit: int) -> None:
+    """Count the bytes as they come, since an archive may misstate its size."""
+    with path.open("wb") as file:
+        while chunk := _next_chunk(stream):
+            if file.tell() + len(chunk) > limit:
+                raise InputError(
+                    f"unpacked, it exceeds the limit of {limit // MEGABYTE:,} MB for this kind of file. "
+                    "Save a copy that holds only what the study needs."
+                )
+            file.write(chunk)
+
+
+def _next_chunk(stream: IO[bytes]) -> bytes:
+    with reading("an archive"):
+        return stream.read(MEGABYTE)

@@ -1,0 +1,1 @@
+"""Finding the table in a sheet, and telling its units from its headings and totals."""

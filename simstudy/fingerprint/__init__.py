@@ -1,0 +1,1 @@
+"""Fingerprints: hashes of a study's code and data, by which a store notices that they have changed."""

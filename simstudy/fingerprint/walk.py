@@ -1,0 +1,302 @@
+"""Following a part of a study through the user's code to all the functions, classes and values it names."""
+
+import contextlib
+import dataclasses
+import dis
+import enum
+import functools
+import gc
+import hashlib
+import importlib.util
+import random
+import site
+import sys
+import sysconfig
+from collections.abc import Iterator, Mapping
+from pathlib import Path, PurePath
+from types import FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from simstudy.fingerprint import code
+
+SCALARS = (type(None), type(...), bool, int, float, complex, str, bytes, range, slice, np.generic, PurePath)
+GLOBAL_GENERATORS = {"numpy.random.mtrand:_rand": np.random.mtrand._rand, "random:_inst": random._inst}
+_GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
+
+Token = bytes | np.ndarray
+
+
+class Walk:
+    """Installed libraries count by name. A function with a `revision` counts by that and what it holds."""
+
+    def __init__(
+        self, *, by_source: bool = True, trust_revisions: bool = True, estimator: Any = None
+    ) -> None:
+        """An `estimator` gets its data by position, so the name of its first parameter does not count."""
+        self.by_source, self.trust_revisions = by_source, trust_revisions
+        self.modules: set[ModuleType] = set()
+        """Those that are not installed, and so may be absent from workers."""
+        self.generators: list[Any] = []
+        """The random generators that were met, other than the global ones."""
+        self.imports: set[str] = set()
+        """The packages that the user's functions import as they run."""
+        self.code: list[str] = []
+        self._estimator = getattr(estimator, "function", estimator)
+        self._seen: dict[int, tuple[int, Any]] = {}
+
+    def through(self, part: Any) -> "Walk":
+        for _ in self._tokens(part):
+            pass
+        return self
+
+    def digest(self, part: Any) -> str:
+        digest = hashlib.blake2b(digest_size=12)
+        for token in self._tokens(part):
+            content = token if isinstance(token, bytes) else token.tobytes()
+            digest.update(len(content).to_bytes(8, "little"))
+            digest.update(content)
+        return digest.hexdigest()
+
+    def _tokens(self, value: Any) -> Iterator[Token]:
+        if isinstance(value, SCALARS):
+            yield repr(self._scalar(value.item() if isinstance(value, np.generic) else value)).encode()
+        elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            yield f"{value.dtype.str}{value.shape}".encode()
+            yield value
+        elif type(value) in (tuple, list):
+            yield f"[{len(value)}".encode()
+            for item in value:
+                yield from self._tokens(item)
+        elif isinstance(value, set | frozenset):
+            yield from self._tokens(sorted(type(self)(by_source=self.by_source).digest(v) for v in value))
+        elif id(value) in self._seen and not is_built_in(value):
+            yield f"@{self._seen[id(value)][0]}".encode()
+        else:
+            if not is_built_in(value):
+                self._seen[id(value)] = len(self._seen), value  # held, so that its id is not reused
+            yield from self._tokens(self._contents(value))
+
+    def _scalar(self, value: Any) -> Any:
+        """Of an absolute path only the file's name counts, so that a study can move."""
+        if isinstance(value, PurePath) or (isinstance(value, str) and len(value) < 256 and "\n" not in value):
+            path = PurePath(value)
+            if path.is_absolute() and len(path.parts) > 2:
+                return ("file", path.name) if path.suffix and not _is_folder(path) else "a folder"
+            return path.as_posix() if isinstance(value, PurePath) else value
+        return value
+
+    def _contents(self, value: Any) -> Any:
+        if isinstance(value, ModuleType):
+            return members(value) if self._is_users(value.__name__) else value.__name__
+        if isinstance(value, FunctionType):
+            return self._function(value)
+        if isinstance(value, MethodType):
+            return [value.__self__, value.__func__]
+        if isinstance(value, type):
+            return self._class(value)
+        if isinstance(value, property):
+            return value.fget
+        if isinstance(value, functools.cached_property):
+            return value.func
+        if hasattr(type(value), "__get__") and hasattr(value, "__wrapped__"):  # lru_cache, njit, staticmethod
+            return value.__wrapped__
+        if type(value) is dict:
+            return list(value.items())
+        if is_built_in(value):
+            kind = getattr(value, "kind", type(value).__name__)
+            return [kind, getattr(value, "revision", 1), sorted(settings_of(value).items())]
+        return self._instance(value)
+
+    def _function(self, function: FunctionType) -> Any:
+        if hasattr(function, "registry"):  # singledispatch, whose closure holds a cache
+            return list(function.registry.items())
+        closure = [_cell_value(cell) for cell in function.__closure__ or ()]
+        given = [function.__defaults__, function.__kwdefaults__]
+        if self.trust_revisions and hasattr(function, "revision"):
+            return ["revision", function.revision, given, closure]
+        homes = function.__module__, function.__globals__.get("__name__")  # `wraps` makes them differ
+        if not any([self._is_users(home) for home in homes]):  # noqa: C419  (both must be noted)
+            return [_library_name(function), closure if "<locals>" in function.__qualname__ else None]
+        text, found, names = self._code(function, closure)
+        imported = list(_imported(function))
+        self.imports.update(name.partition(".")[0] for name in imported)
+        uses = [self._through_module(value, names) for value in [*found, *_users_modules(imported)]]
+        return [text, given, uses, members(function)]
+
+    def _code(self, function: FunctionType, closure: list[Any]) -> tuple[Any, list[Any], list[str]]:
+        """What a function says, the values that it names, and the attributes that it may ask them for."""
+        anonymous = 1 if function is self._estimator else 2 * (function is type(self._estimator).__call__)
+        spelling = self.by_source and code.from_source(function, anonymous)
+        text, free = spelling or code.from_bytecode(function, anonymous)
+        self.code.append(text)
+        enclosed = dict(zip(function.__code__.co_freevars, closure, strict=True))
+        found = named_globals(function, sorted(code.global_names(function.__code__)))
+        names = {name for part in code.nested(function.__code__) for name in part.co_names}
+        return text, [*found, *(enclosed[name] for name in free)], sorted(names)
+
+    def _through_module(self, value: Any, names: list[str]) -> Any:
+        """Of a user's module, the members that the code names, unless it may reach others."""
+        if not (isinstance(value, ModuleType) and self._is_users(value.__name__)):
+            return value
+        held = vars(value)
+        used = [name for name in names if name in held]
+        if not used or {"getattr", "vars", "__dict__"} & set(names):
+            return value
+        return [self._through_module(held[name], [n for n in names if n != name]) for name in used]
+
+    def _class(self, cls: type) -> Any:
+        if not self._is_users(cls.__module__):
+            return [_library_name(cls), getattr(cls, "revision", None)]
+        return [cls.__bases__, sorted(self._written_in(cls), key=lambda item: item[0])]
+
+    def _written_in(self, cls: type) -> Iterator[tuple[str, Any]]:
+        """What the user wrote in a class, without what Python adds, which differs between its versions."""
+        fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+        factories = [f.default_factory for f in fields if f.default_factory is not dataclasses.MISSING]
+        yield "", [[field.name for field in fields], factories]
+        for name, member in vars(cls).items():
+            function = getattr(member, "__func__", member)
+            special = name.startswith("__") or name in ("_abc_impl", *vars(cls).get("_fields", ()))
+            special |= issubclass(cls, enum.Enum)
+            if not isinstance(function, FunctionType):
+                if not special or isinstance(member, cls | property):
+                    yield name, member
+            elif _is_written(function, generating=bool(fields) or issubclass(cls, tuple)):
+                yield name, member
+
+    def _instance(self, value: Any) -> Any:
+        if isinstance(value, _GENERATORS):  # the runner seeds it, so its state is of no account
+            if not any(value is shared for shared in GLOBAL_GENERATORS.values()):
+                self.generators.append(value)
+            return type(getattr(value, "bit_generator", value))
+        if isinstance(value, enum.Enum):
+            return [type(value), value.name, value.value]
+        if callable(getattr(type(value), "get_params", None)) and hasattr(value, "fit"):  # as in scikit-learn
+            return [type(value), sorted(value.get_params(deep=False).items())]
+        if name := _scipy_name(getattr(value, "dist", value)):
+            return [name, getattr(value, "args", ()), getattr(value, "kwds", {}), value.random_state]
+        if is_pandas(value):  # whose pickles vary with its caches
+            columns = [column for _, column in value.items()] if value.ndim == 2 else [value]
+            return [_column(column) for column in (*value.axes, *columns)]
+        return self._reduced(value)
+
+    def _reduced(self, value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return [type(value), list(value.items()), members(value)]
+        try:
+            reduced = value.__reduce_ex__(4)
+        except Exception:  # a lock or a file, or a compiled wrapper of Python functions
+            return [type(value), [part for part in gc.get_referents(value) if isinstance(part, FunctionType)]]
+        if isinstance(reduced, str):
+            return reduced
+        return [type(value), *(list(part) if isinstance(part, Iterator) else part for part in reduced[1:])]
+
+    def _is_users(self, name: str | None) -> bool:
+        module = sys.modules.get(name or "")
+        if module is None or name == "__main__":
+            return True
+        place = getattr(module, "__file__", None) or next(iter(getattr(module, "__path__", [])), None)
+        if place is None or _is_installed(place):
+            return False
+        self.modules.add(module)
+        return True
+
+
+def settings_of(value: Any) -> dict[str, Any]:
+    """The fields of a built-in dataclass that differ from their defaults.
+
+    Leaving out defaults lets a release add a field without outdating existing stores.
+    """
+    fields = [field for field in dataclasses.fields(value) if field.compare]
+    pairs = ((field, getattr(value, field.name)) for field in fields)
+    return {f.name: v for f, v in pairs if not (isinstance(v, (*SCALARS, tuple)) and v == f.default)}
+
+
+def is_built_in(value: Any) -> bool:
+    return dataclasses.is_dataclass(value) and type(value).__module__.startswith("simstudy.")
+
+
+def is_pandas(value: Any) -> bool:
+    return hasattr(value, "to_numpy") and hasattr(value, "axes")
+
+
+def named_globals(function: FunctionType, names: list[str]) -> list[Any]:
+    held = function.__globals__
+    return [held[name] for name in names if name in held and not name.startswith("__")]
+
+
+def members(value: Any) -> list[tuple[str, Any]]:
+    return sorted(item for item in getattr(value, "__dict__", {}).items() if not item[0].startswith("__"))
+
+
+def _column(column: Any) -> Any:
+    values, categories = column.to_numpy(), getattr(column.dtype, "categories", None)
+    if values.dtype.hasobject and all(isinstance(value, str | float | int | None) for value in values):
+        values = np.frombuffer(repr(values.tolist()).encode(), np.uint8)
+    return [values, None if categories is None else categories.tolist()]
+
+
+def _scipy_name(distribution: Any) -> str:
+    """The name of one of SciPy's own distributions, whose insides change with its versions."""
+    if not type(distribution).__module__.startswith("scipy.stats."):
+        return ""
+    name = str(getattr(distribution, "name", ""))
+    return name if type(getattr(sys.modules["scipy.stats"], name, None)) is type(distribution) else ""
+
+
+def _is_written(function: FunctionType, generating: bool) -> bool:
+    file = function.__code__.co_filename
+    if file == "<string>":
+        return not (generating and function.__name__.startswith("__") and function.__name__ != "__call__")
+    return not (_is_installed(file) and function.__globals__.get("__name__") in sys.stdlib_module_names)
+
+
+def _is_folder(path: PurePath) -> bool:
+    try:
+        return Path(path).is_dir()
+    except OSError:
+        return False
+
+
+def _library_name(value: Any) -> str:
+    return f"{value.__module__.partition('.')[0]}.{value.__qualname__}"
+
+
+@functools.cache
+def _is_installed(file: str) -> bool:
+    roots = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+    path = Path(file).resolve()
+    return any(path.is_relative_to(Path(root).resolve()) for root in [*roots, str(Path(__file__).parents[1])])
+
+
+def _imported(function: FunctionType) -> Iterator[str]:
+    """The modules that a function imports when it runs."""
+    package = function.__globals__.get("__package__")
+    for part in code.nested(function.__code__):
+        steps = [step for step in dis.get_instructions(part) if step.opname != "EXTENDED_ARG"]
+        for level, step in zip(steps, steps[2:], strict=False):
+            if step.opname == "IMPORT_NAME":
+                with contextlib.suppress(ImportError, ValueError):
+                    yield importlib.util.resolve_name("." * level.argval + step.argval, package)
+
+
+def _users_modules(names: list[str]) -> Iterator[ModuleType]:
+    for name in names:
+        with contextlib.suppress(ImportError, ValueError):
+            if _would_be_users(name):
+                yield importlib.import_module(name)
+
+
+def _would_be_users(module: str) -> bool:
+    spec = importlib.util.find_spec(module.partition(".")[0])
+    places = spec and ([spec.origin] if spec.has_location else spec.submodule_search_locations)
+    return any(not _is_installed(place) for place in places or ())
+
+
+def _cell_value(cell: Any) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # not yet assigned
+        return None

@@ -1,0 +1,1 @@
+"""Starting Dask workers: on this machine, in batch jobs, or over SSH."""

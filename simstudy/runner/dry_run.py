@@ -1,0 +1,119 @@
+"""What a run would take, from a short trial in this process. Nothing is written."""
+
+import os
+import sys
+import time
+import zlib
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from simstudy.engine.simulate import Simulator
+from simstudy.engine.tally import Span
+from simstudy.errors import counted
+from simstudy.kernels import this_thread
+from simstudy.runner.planner import lacks
+from simstudy.runner.progress import cost_of_keeping, duration, kept_bytes
+from simstudy.runner.task import Halt, Progress, Task, compute
+from simstudy.store.backends.folder import locate
+from simstudy.store.growth.changes import Consent
+from simstudy.store.growth.grow import in_bytes, preview, require_room
+from simstudy.store.status import status_of
+from simstudy.study.study import Study
+
+_TRIAL_CELLS = 20
+_TRIAL_SECONDS = 2.0
+
+
+class _Cost(NamedTuple):
+    """What a cell lacks, and what that takes."""
+
+    samples: int
+    seconds: float
+    nbytes: float
+
+
+@dataclass
+class _Trial:
+    simulator: Simulator
+    errors: dict[str, None]
+
+    def cost(self, span: Span) -> _Cost:
+        """The first block also pays for the cell's preparation, so a few more give the pace."""
+        samples = (span.stop - span.start) * len(span.columns)
+        if not (first := self._run(span, seconds=0)):
+            return _Cost(samples, 0, 0)
+        rest = span._replace(start=first.tally.span.stop)
+        later = (self._run(rest, seconds=0.03) if rest.start < rest.stop else None) or first
+        tally = later.tally
+        length = tally.span.stop - tally.span.start
+        kept = _compressed([values for variables in tally.replicates for values in variables.values()])
+        sums = _compressed([tally.addends[0].sums])
+        seconds = first.seconds + later.seconds * (rest.stop - rest.start) / length
+        return _Cost(samples, seconds, sums + kept * (span.stop - span.start) / length)
+
+    def _run(self, span: Span, seconds: float) -> Progress | None:
+        started, loaded = time.process_time(), (len(sys.modules), this_thread.seconds_loading)
+        (result,) = compute(self.simulator, Task([span], seconds, room=2**22))
+        if (len(sys.modules), this_thread.seconds_loading) != loaded:  # paid for once, not in every cell
+            self.simulator = Simulator(self.simulator.study)
+            return self._run(span, seconds)
+        if isinstance(result, Halt):
+            self.errors[result.why] = None
+            return None
+        names = self.simulator.study.estimator_labels
+        for column, causes in zip(span.columns, result.tally.causes, strict=True):
+            name = names[column % len(names)]
+            self.errors |= {f"{name}: {cause.text}": None for cause in causes if cause.effect == "error"}
+        return result._replace(seconds=time.process_time() - started)
+
+
+def forecast(study: Study, path: str | os.PathLike[str], slots: int | None, consent: Consent) -> str:
+    """Cells, replicates, time and disk. It refuses what a run would, but for what only a replay shows."""
+    location = locate(path)
+    study, state = preview(study, location, consent)
+    require_room(location, study, held=int(state.done.sum()))
+    status = status_of(state)
+    left = status["replicates_total"] - status["replicates_done"]
+    factors = " × ".join(f"{len(labels):,} {name}" for name, labels in study.labels.items())
+    rows = {
+        "cells": f"{status['cells_total']:,}" + (f" of {factors}" if factors else ""),
+        "estimators": f"{len(study.estimator_labels):,}",
+        "replicates": f"{status['replicates_total']:,}, of which {left:,} are to be computed",
+    }
+    if left:
+        trial = _Trial(Simulator(study), {})
+        seconds, nbytes = _extrapolate(trial, *map(state.manifest.by_column, (state.done, state.wanted)))
+        shared = f", {duration(seconds / slots)} on {counted(slots, 'worker')}" if slots and slots > 1 else ""
+        free = location.free_bytes()
+        rows["time"] = f"about {duration(seconds)} on one core{shared}, and a few seconds to start"
+        rows["disk"] = f"about {in_bytes(nbytes)}" + (f" of {in_bytes(free)} free" if free < np.inf else "")
+        if cost := cost_of_keeping(kept_bytes(state), seconds / (slots or 1)):
+            rows["keeping"] = cost
+        if study.precision:
+            rows["precision"] = f"cells may go on to {study.precision.max_samples:,} samples, and take more"
+        if trial.errors:
+            rows["errors"] = "; ".join(list(trial.errors)[:3])
+    return "\n".join(
+        [f"{study.name} into {location}", *(f"  {name:<12}{text}" for name, text in rows.items())]
+    )
+
+
+def _extrapolate(trial: _Trial, done: np.ndarray, wanted: np.ndarray) -> tuple[float, float]:
+    """Seconds and bytes for all that is lacking, by a ratio estimate from cells drawn at random."""
+    cells = np.random.default_rng(0).permutation(np.argwhere((done < wanted).any(axis=-1)))[:_TRIAL_CELLS]
+    spans = [span for cell in cells for span in lacks(done, wanted, tuple(cell.tolist()))]
+    costs: list[_Cost] = []
+    deadline = time.process_time() + _TRIAL_SECONDS
+    for span in spans:
+        costs.append(trial.cost(span))
+        if time.process_time() > deadline:
+            break
+    samples, seconds, nbytes = np.sum(costs, axis=0)
+    scale = (wanted - done).sum() / samples
+    return seconds * scale, nbytes * scale
+
+
+def _compressed(arrays: list[np.ndarray]) -> int:
+    return len(zlib.compress(b"".join(array.tobytes() for array in arrays), level=1))

@@ -1,0 +1,1 @@
+"""Running users' code in a process of its own, so that a crash or a hang costs only one call."""

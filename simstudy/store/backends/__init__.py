@@ -1,0 +1,1 @@
+"""Where a store's files live: in a folder, or in an S3 bucket."""

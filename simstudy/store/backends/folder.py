@@ -1,0 +1,247 @@
+"""Changing files on a disk that may lose power, or on which another program may hold them for a moment.
+
+Where a store lives: in a folder, or on S3.
+"""
+
+import asyncio
+import contextlib
+import errno
+import itertools
+import os
+import shutil
+import sys
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import filelock
+from zarr.core.buffer import Buffer
+from zarr.storage import LocalStore
+
+from simstudy.errors import InputError
+from simstudy.store.backends.files import LOCK, Location, is_litter
+
+T = TypeVar("T")
+
+PAUSES = [0.01 * 2**attempt for attempt in range(9)]
+_IN_USE = (errno.EACCES, errno.EPERM, errno.EBUSY, errno.ENOTEMPTY)
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
+_F_BARRIERFSYNC = 85
+_SYNCS_AT_ONCE = 32
+
+
+def patiently(action: Callable[..., T], *arguments: Any, **options: Any) -> T:
+    """Do something to a file, trying for five seconds if it is in use.
+
+    Windows cannot replace or delete a file that a reader, an indexer or a virus scanner has open, and the
+    Finder of macOS writes into folders while they are being deleted.
+    """
+    pauses = iter(PAUSES)
+    while True:
+        try:
+            return action(*arguments, **options)
+        except OSError as error:
+            if error.errno not in _IN_USE:
+                raise
+            if (pause := next(pauses, None)) is None:
+                raise type(error)(
+                    f"{error.filename2 or error.filename}: {error.strerror}. "
+                    "Close any program that has it open, or check its permissions."
+                ) from error
+        time.sleep(pause)
+
+
+class Batch:
+    """Files that are each replaced atomically, in any order, as the `with` ends. They are then on the disk.
+
+    They are synced side by side, because a disk takes little longer for many syncs than for one.
+    """
+
+    def __init__(self) -> None:
+        self._paths: dict[Path, Path] = {}
+        """By the partial file that holds the content."""
+        self._folders: set[Path] = set()
+
+    def write(self, path: Path, content: bytes | memoryview) -> None:
+        self._folders.update([path.parent, *(made.parent for made in _made(path.parent))])
+        partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
+        self._paths[partial] = path
+        partial.write_bytes(content)
+
+    def __enter__(self) -> "Batch":
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *error: object) -> None:
+        try:
+            if kind is None:
+                self._land()
+        finally:
+            for partial in self._paths:
+                with contextlib.suppress(OSError):
+                    partial.unlink()
+
+    def _land(self) -> None:
+        with ThreadPoolExecutor(_SYNCS_AT_ONCE) as threads:
+            list(threads.map(_sync_file, self._paths))
+            for partial in list(self._paths):
+                patiently(partial.replace, self._paths[partial])
+                del self._paths[partial]
+            list(threads.map(sync_folder, sorted(self._folders)))
+
+
+def remove(path: Path) -> None:
+    """Remove a file, or a folder with all that it holds. When this returns, it is gone from the disk."""
+    if path.exists():
+        patiently(shutil.rmtree if path.is_dir() else os.unlink, path)
+        sync_folder(path.parent)
+
+
+def make_folder(folder: Path) -> None:
+    for made in _made(folder):
+        sync_folder(made.parent)
+
+
+def sync_folder(folder: Path) -> None:
+    """Put the names in a folder on the disk. Windows cannot open a folder, and has no such step."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:
+        return
+    try:
+        _sync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _made(folder: Path) -> list[Path]:
+    """Make a folder, and return those that were missing."""
+    missing = list(itertools.takewhile(lambda each: not each.is_dir(), (folder, *folder.parents)))
+    if missing:
+        patiently(folder.mkdir, parents=True, exist_ok=True)
+    return missing
+
+
+def _sync_file(path: Path) -> None:
+    with patiently(path.open, "r+b") as file:
+        _sync(file.fileno())
+
+
+def _sync(descriptor: int) -> None:
+    if sys.platform == "darwin":  # where fsync leaves the drive free to reorder writes; see fcntl(2)
+        import fcntl
+
+        with contextlib.suppress(OSError):
+            fcntl.fcntl(descriptor, _F_BARRIERFSYNC)
+            return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_SYNC:
+            raise
+
+
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP)
+
+
+def locate(path: str | os.PathLike[str] | Location) -> Location:
+    if isinstance(path, Location):
+        return path
+    name = os.fspath(path)
+    if "://" not in name:
+        return Folder(path)
+    if not name.startswith("s3://"):
+        raise InputError(f"cannot keep a store at {name}. Give a folder, or s3://BUCKET/NAME.zarr.")
+    try:
+        from simstudy.store.backends.s3 import Bucket
+    except ImportError:
+        raise InputError("a store on S3 needs the extra `s3`. Install it, or `pip install s3fs`.") from None
+    return Bucket(name)
+
+
+class Folder(Location):
+    """A folder on a local or mounted disk."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.folder = Path(path).expanduser().absolute()
+        self._files = _Files(self.folder)
+        super().__init__(os.fspath(path), self._files)
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        with Batch() as self._files.batch:
+            try:
+                yield
+            finally:
+                self._files.batch = None
+
+    def exists(self, key: str) -> bool:
+        return (self.folder / key).is_file()
+
+    def is_vacant(self) -> bool:
+        if not self.folder.is_dir():
+            return not self.folder.exists()
+        return all(is_litter(entry.name) for entry in self.folder.iterdir())
+
+    def free_bytes(self) -> float:
+        usage = shutil.disk_usage(next(path for path in (self.folder, *self.folder.parents) if path.exists()))
+        return usage.free if usage.total else float("inf")  # some mounts report no size
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Never under filelock's soft lock, which would outlast a driver that is killed."""
+        lock = filelock.FileLock(self.folder / LOCK, timeout=0, fallback_to_soft=False)
+        try:
+            make_folder(self.folder)
+            lock.acquire()
+        except filelock.Timeout:
+            raise self.taken() from None
+        except OSError as error:
+            raise self._unwritable(error) from None
+        try:
+            sync_folder(self.folder)  # the last driver may have been killed before it could
+            yield
+        finally:
+            lock.release()
+
+    def tidy(self) -> None:
+        for leftover in self.folder.rglob("*.partial"):
+            remove(leftover)
+
+    def _unwritable(self, error: OSError) -> InputError:
+        if error.errno in _NO_LOCKS:
+            return InputError(
+                f"the disk of {self} has no file locks, so two runs could spoil each other's results. Keep "
+                "the store on another disk, or have this one mounted with locks (Lustre: `-o flock`)."
+            )
+        cause = getattr(error.__cause__, "strerror", error.strerror)
+        return InputError(f"cannot write to {self}: {cause}. Choose another place.")
+
+
+class _Files(LocalStore):
+    """Zarr's view of the folder. Zarr's own neither syncs a file nor waits for one that is in use."""
+
+    batch: Batch | None = None
+
+    async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Buffer | None:
+        """Windows cannot open a file while it is being replaced."""
+        for pause in PAUSES:
+            with contextlib.suppress(PermissionError):
+                return await super().get(key, prototype, byte_range)
+            await asyncio.sleep(pause)
+        return await super().get(key, prototype, byte_range)
+
+    async def set(self, key: str, value: Buffer) -> None:
+        await asyncio.to_thread(self.set_sync, key, value)
+
+    async def delete(self, key: str) -> None:
+        await asyncio.to_thread(self.delete_sync, key)
+
+    def set_sync(self, key: str, value: Buffer) -> None:
+        with contextlib.nullcontext(self.batch) if self.batch else Batch() as batch:
+            batch.write(self.root / key, value.as_numpy_array().data)
+
+    def delete_sync(self, key: str) -> None:
+        remove(self.root / key)

@@ -1,0 +1,76 @@
+"""Taking a study's own measures on the kept replicates, when they are new or have changed."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from simstudy.engine import tally as runs
+from simstudy.engine.failures import describe
+from simstudy.engine.sums import add_score, own_score
+from simstudy.engine.tally import Kept, outcome_of
+from simstudy.errors import InputError
+from simstudy.store.manifest import Manifest
+from simstudy.store.reader import Store
+from simstudy.store.status import State
+from simstudy.study.measures import Score
+from simstudy.study.study import Study
+
+
+def keeps_all(manifest: Manifest, done: np.ndarray) -> np.ndarray:
+    """Whether each result has all its replicates."""
+    return (done == 0) | (done <= manifest.capacity) & (
+        manifest.kept_responses == manifest.responses_per_sample
+    )
+
+
+def erase_measures(store: Store, names: Collection[str]) -> None:
+    statistics = store.manifest.statistics
+    rows = [statistics.index(row) for name in names for row in Score(name).rows if row in statistics]
+    for tile, _ in store.tiles() if rows else ():
+        if store.has("sums", tile):
+            sums = store.read("sums", tile)
+            sums[..., rows, :] = 0
+            store.write("sums", tile, sums)
+
+
+def rescore(store: Store, state: State, study: Study) -> None:
+    """A measure that has some replicates already is taken again only if all can be had."""
+    manifest, whole = store.manifest, keeps_all(store.manifest, state.done)
+    for tile, region in store.tiles():
+        if not (lacking := (state.unscored & state.asked)[region]).any():
+            continue
+        sums, kept = store.read("sums", tile), store.replicates(tile, state.done[region])
+        for at in map(tuple, np.argwhere(lacking).tolist() if kept else ()):
+            result = tuple(part.start + i for part, i in zip(region, at, strict=True))
+            cell = tuple(
+                manifest.asked[name].index(i) for name, i in zip(study.factors, result, strict=False)
+            )
+            own = {name: values[at][: state.done[result]] for name, values in kept.items()}
+            for name in study.measures:
+                rows = [manifest.statistics.index(row) for row in Score(name).rows]
+                if whole[result] or not sums[at][:, rows[2]].any():
+                    sums[at][:, rows] = _parts(study, name, cell, own, len(manifest.runs))
+        store.write("sums", tile, sums)
+
+
+def _parts(study: Study, name: str, cell: tuple[int, ...], kept: Kept, count: int) -> np.ndarray:
+    """The sums that a run would have left, bit for bit."""
+    samples, responses = next(iter(kept.values())).shape
+    by_sample = np.zeros((3, samples))
+    by_sample[2] = responses
+    measure, truth = study.bind("measure", study.measures[name]), kept.get("truth", np.zeros(()))
+    try:
+        with np.errstate(all="ignore"):
+            scores = own_score(measure, study.levels_of(cell), outcome_of(kept), truth, study.confidence)
+    except Exception as error:
+        raise InputError(
+            f"measure {name!r} failed: {describe(error)}. Mend it; no result was lost."
+        ) from error
+    if scores is not None:
+        add_score(scores, by_sample[0], by_sample[1])
+    addends: list[runs.Addend] = []
+    runs.append(addends, by_sample, 0)
+    parts = np.zeros((count, *addends[0].sums.shape))
+    for addend in addends:
+        runs.add_to_parts(parts, addend, addend.sums)
+    return parts

@@ -1,0 +1,75 @@
+"""What a store records of each part of its study: fingerprints, and a description."""
+
+import dataclasses
+import inspect
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from simstudy.fingerprint.hashes import fingerprints
+from simstudy.fingerprint.walk import settings_of
+from simstudy.study.arguments import Compiled, PerReplicate
+from simstudy.study.labels import label_key
+from simstudy.study.study import Study, labels_in
+
+WHOLE_STUDY = ""
+"""The place of the parts that every result depends on. The others are dimensions, and "measure"."""
+SETTINGS = ("seed", "responses_per_sample", "keep", "confidence", "same_data", "factors")
+CODE = ("generate", "prepare", "truth", "block")
+
+Record = dict[str, Any]
+Parts = dict[str, dict[str, Record]]
+
+
+def parts_of(study: Study, format_1: Collection[str] | None = None) -> Parts:
+    """`format_1` names the own measures of a store whose records are of that format, to compare with it."""
+    whole = {name: getattr(study, name) for name in (*SETTINGS, *CODE)}
+    whole |= {"factors": sorted(study.factors), "same_data": sorted(study.same_data)}
+    by_label = {name: levels if isinstance(levels, Mapping) else {} for name, levels in study.factors.items()}
+    if study.target_labels:
+        by_label["target"] = study.targets if isinstance(study.targets, Mapping) else {}
+    if isinstance(study.truth, Mapping):
+        whole["truth"], by_label["target"] = "a number for each target", study.truth
+    if format_1 is not None:
+        whole["measures"] = {name: study.measures.get(name) for name in format_1}
+    old = format_1 is not None
+    parts = {
+        place: {label_key(label): _record(part, format_1=old) for label, part in members.items()}
+        for place, members in {WHOLE_STUDY: whole, **by_label, "measure": study.measures}.items()
+    }
+    records = {key: _record(part, estimator=True, format_1=old) for key, part in study.estimators.items()}
+    return parts | {
+        "estimator": {label: record for key, record in records.items() for label in labels_in(key)}
+    }
+
+
+def _record(part: Any, **options: bool) -> Record:
+    """An estimator that needs the truth is a yardstick: reports show it, and do not recommend it."""
+    yardstick = {"yardstick": True} if getattr(part, "needs_truth", False) is True else {}
+    return {**fingerprints(part, **options), "description": _describe(part), **yardstick}
+
+
+def _describe(part: Any) -> str:
+    """A part as its author wrote it, as nearly as can be told."""
+    if isinstance(part, PerReplicate | Compiled):
+        return _describe(part.function)
+    if isinstance(own := getattr(part, "description", None), str) and own:
+        return own
+    if isinstance(part, np.ndarray):
+        return f"{part.size:,} values"
+    if type(part).__module__.startswith("scipy.stats") and hasattr(part, "dist"):  # a frozen distribution
+        settings = [*map(_describe, part.args), *(f"{k}={_describe(v)}" for k, v in part.kwds.items())]
+        return f"{part.dist.name}({', '.join(settings)})"
+    if isinstance(part, Mapping):
+        return "{" + ", ".join(f"{key!r}: {_describe(value)}" for key, value in part.items()) + "}"
+    if dataclasses.is_dataclass(part) and not isinstance(part, type):
+        settings = [f"{name}={_describe(value)}" for name, value in settings_of(part).items()]
+        return f"{getattr(part, 'kind', '') or type(part).__name__}({', '.join(settings)})"
+    if inspect.isfunction(part) and not part.__module__.startswith(("simstudy.", "numpy", "scipy")):
+        try:
+            return inspect.getsource(part).strip()
+        except OSError:
+            pass
+    text = getattr(part, "__qualname__", None) or repr(part.item() if isinstance(part, np.generic) else part)
+    return type(part).__name__ if " at 0x" in text else text[:500]

@@ -1,0 +1,91 @@
+"""Monte Carlo standard errors, for any measure and any average or difference of measures.
+
+A rule for running each cell until its figures are precise enough.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy.study.measures import Measure, Sums
+
+
+def jackknife(measure: Measure, by_group: Sums) -> tuple[np.ndarray, np.ndarray]:
+    """A measure's value, and the deviation that each group (the last axis) adds to it.
+
+    The deviation of group g is √(1 − n_g/n) × (value − value without g): the delete-a-group jackknife
+    (Kott 2001), weighted for groups of unequal size. Deviations average and subtract across cells and
+    estimators as values do, so `mcse` holds for any such combination, however its terms are correlated.
+    """
+    totals = Derived(by_group, lambda name: by_group[name].sum(axis=-1, keepdims=True))
+    without = Derived(by_group, lambda name: totals[name] - by_group[name])
+    with np.errstate(all="ignore"):
+        value = measure.formula(totals)
+        value = np.where(np.isfinite(value), value, np.nan)
+        weight = np.sqrt(without[measure.count] / totals[measure.count])
+        deviations = weight * (value - measure.formula(without))
+    return value[..., 0], np.where(np.isfinite(deviations), deviations, np.nan)
+
+
+def mcse(deviations: np.ndarray) -> np.ndarray:
+    """The Monte Carlo standard error that goes with the deviations of `jackknife`."""
+    return np.sqrt(np.sum(deviations**2, axis=-1))
+
+
+class Derived(Sums):
+    """Sums by the names in `source`, each worked out when it is first asked for."""
+
+    def __init__(self, source: Sums, derive: Callable[[str], np.ndarray]) -> None:
+        self._source, self._derive = source, derive
+        self._known: dict[str, np.ndarray] = {}
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self._known:
+            self._known[name] = self._derive(name)
+        return self._known[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._source
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._source)
+
+    def __len__(self) -> int:
+        return len(self._source)
+
+
+@dataclass(frozen=True)
+class Precision:
+    """Run a cell until each measure in `mcse` has an MCSE within its bound, for every estimator.
+
+    The study's `samples` is the minimum. The MCSE is looked at only at fixed checkpoints, about a
+    quarter apart, so where a cell stops does not depend on workers, timing or interruptions.
+    """
+
+    mcse: Mapping[str, float]
+    max_samples: int
+
+    def is_met(self, measures: Mapping[str, Measure], by_group: Sums) -> np.ndarray:
+        """Whether all bounds hold. A measure without a value is not waited for."""
+        met = np.ones(by_group["samples"].shape[:-1], bool)
+        for name, bound in self.mcse.items():
+            if name in measures:  # a score is a measure only once an estimator has given it
+                value, deviations = jackknife(measures[name], by_group)
+                met &= np.isnan(value) | (mcse(deviations) <= bound)
+        return met
+
+    def target(self, minimum: int, done: np.ndarray, met: np.ndarray) -> np.ndarray:
+        """The samples that each cell should have now, given those done by column (the last axis)."""
+        checkpoints = self._checkpoints(minimum)
+        last = len(checkpoints) - 1
+        at = np.minimum(np.searchsorted(checkpoints, done.max(axis=-1)), last)
+        falls_short = (done.min(axis=-1) == checkpoints[at]) & ~met.all(axis=-1)
+        return checkpoints[np.minimum(at + falls_short, last)]
+
+    def _checkpoints(self, minimum: int) -> np.ndarray:
+        ladder = [100]
+        while ladder[-1] < self.max_samples:
+            ladder.append(100 * math.ceil(ladder[-1] * 1.25 / 100))
+        return np.unique(np.clip([minimum, *ladder], minimum, self.max_samples))

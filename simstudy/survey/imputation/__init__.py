@@ -1,1 +1,0 @@
-"""Methods that fill in y, one to a file."""

@@ -1,0 +1,1 @@
+"""Methods that treat nonresponse, by imputation or by weighting. Each family has one file."""

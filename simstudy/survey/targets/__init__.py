@@ -1,1 +1,0 @@
-"""What a survey estimates. Each is a `Target`."""

@@ -1,1 +1,0 @@
-"""Variance estimators that allow for nonresponse."""

@@ -1,1 +1,0 @@
-"""Methods that change the weights, one to a file."""
