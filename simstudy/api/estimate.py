@@ -37,15 +37,15 @@ from simstudy.survey.targets import Target, by_domain
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SampleEstimates:
-    """What the estimators make of one sample.
+    """What the estimators make of one sample. Printing it shows the table and its causes.
 
-    Attributes:
+    Args:
         table: `estimate`, `variance`, `low` and `high` by estimator, and the `cause` of whatever is missing.
-            With `targets`, by target and estimator.
+            With `targets`, it is by target and estimator.
         completed: The file's rows in their order, with `weight`, `x`, `y`, the flag `imputed`, and y as
             completed by each estimator that makes one such data set.
-        caption: The target, the design and the response.
-        raised: The estimators whose code raised an exception.
+        caption: The target, the design and the response, in words.
+        raised: The labels of the estimators whose code raised an exception.
     """
 
     table: pd.DataFrame
@@ -74,9 +74,8 @@ class SampleEstimates:
         variances = self.table["variance"]
         least = np.sqrt(variances[variances > 1e-20 * self.table["estimate"] ** 2].min())
         digits = {}
-        if (
-            least > 0 and self.table.index.nlevels == 1
-        ):  # as many decimals as show two digits of the smallest standard error
+        if least > 0 and self.table.index.nlevels == 1:
+            # Give as many decimals as show two digits of the smallest standard error.
             digits = dict.fromkeys(("estimate", "low", "high"), max(1 - math.floor(math.log10(least)), 0))
         return Table.from_frame(self.table[FIGURES], digits=digits, caption=self.caption)
 
@@ -99,22 +98,40 @@ def estimate(
     seed: int = 1,
     **options: Any,
 ) -> SampleEstimates:
-    """Estimate the mean, total or other targets of `y` from a sample in which nonrespondents lack it.
+    """Estimate the mean, total or other targets of y from one real sample, in which nonrespondents lack y.
+
+    Use it once a simulation has told you which method to trust. The estimators are the very ones that a study
+    runs. Describe the design by `population_size`, or else by `weights` or `fpc`.
 
     Args:
-        data: A data file or a DataFrame, with a row for each sampled unit.
-        x: The auxiliary of the methods that take only one.
-        population_size: N, if the sample is an SRSWOR.
-        weights: Otherwise, the column of design weights.
+        data: A data file or a DataFrame, with a row for each sampled unit, nonrespondents included.
+        x: The column of the auxiliary, for the methods that take only one.
+        y: The column to estimate. It is missing for the nonrespondents.
+        population_size: N, if the sample is a simple random one without replacement.
+        weights: Otherwise, the column of design weights. Each must be at least 1.
         strata: The column of strata, if any.
-        clusters: The column of clusters, nested in strata; or that of each of two stages.
+        clusters: The column of clusters, nested in strata; or one column for each of two stages.
         fpc: For each stage, the column that counts its units in the population. Without it, clusters count
             as drawn with replacement.
-        totals: A table of `variable`, `level` and `total`, for calibration to the population.
-        estimators: A dict of them, or a study that has them. By default, the usual ones.
+        totals: A file or DataFrame with the columns `variable`, `level` and `total`, for calibration to the
+            population.
+        estimators: A dict of estimators by label, or a study, study file or paper's name that has them. By
+            default they are mean, hot-deck, ratio, regression and nearest-neighbour imputation.
+        target: "mean" or "total".
         targets: In the place of `target`, several by label. By default, those of the study, if it has any.
-        seed: For the estimators that draw at random.
-        options: The reading options of a study file, such as `decimal` or `missing`.
+        confidence: The level of the intervals.
+        seed: The seed of the estimators that draw at random.
+        options: How to read the file, with the reading options of a study file, such as `decimal` or `missing`.
+
+    Returns:
+        An object with the estimates in `table`, and the imputed data in `completed`.
+
+    Example:
+        >>> import pandas as pd, simstudy
+        >>> sample = pd.DataFrame({"last": [10, 20, 30, 40, 50, 60], "this": [12, 25, None, 41, None, 70]})
+        >>> found = simstudy.estimate(sample, x="last", y="this", population_size=100)
+        >>> found.table.loc[["mean", "ratio"], "estimate"].round(2).tolist()
+        [37.0, 39.85]
     """
     given, in_study = ({}, {}) if estimators is None else _parts(estimators)
     targets = in_study if targets is None else targets
@@ -135,7 +152,7 @@ def estimate(
     }
     table = pd.concat({label: _table(results) for label, results in found.items()}, names=["target"])
     results = [pair for each in found.values() for pair in each.items()]
-    raised = tuple(dict.fromkeys(label for label, result in results if result.raised))
+    raised = tuple(dict.fromkeys(label for label, result in results if result.has("error")))
     completed = {label: result.completed for label, result in results if result.completed is not None}
     caption = _caption(sample, "Targets" if aims else f"The {target}", y, confidence)
     return SampleEstimates(
@@ -152,7 +169,7 @@ def _names(columns: str | Sequence[str]) -> tuple[str, ...]:
 
 
 def _calibrations(totals: Totals | None, given: Estimators) -> dict[str, Calibration]:
-    """Those that join the usual estimators."""
+    """The calibration estimators that join the usual ones when totals are given."""
     if totals and given and not any(map(needs_totals, given.values())):
         raise InputError(
             'no estimator uses the totals. Add one of kind "calibration" with to = "population".'
@@ -184,7 +201,7 @@ def _table(results: dict[str, EstimatorResult]) -> pd.DataFrame:
 
 
 def _parts(given: Estimators | StudyLike) -> tuple[Estimators, Mapping[str, Target]]:
-    """Of a study file only the estimators and targets are read, so that its frame need not be at hand."""
+    """The estimators and targets. Nothing else is read of a study file, so its frame need not be at hand."""
     if isinstance(given, Mapping) and given:
         return given, {}
     if given in papers.NAMES:

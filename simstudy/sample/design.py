@@ -1,7 +1,4 @@
-"""The design of a real sample, as far as its columns tell.
-
-How a real sample was drawn: what its user says, what that implies, and what is assumed.
-"""
+"""How a real sample was drawn: what its user says, the plan that this implies, and what is assumed."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -35,7 +32,7 @@ class Stage(NamedTuple):
 
 
 def stages_of(sample: Frame, strata: str | None, clusters: Sequence[str], fpc: Sequence[str]) -> list[Stage]:
-    """A stage without a column of clusters draws single rows."""
+    """The stages that these columns describe. A stage without a column of clusters draws single rows."""
     groups, stages = stratum_labels(sample, strata)[1], []
     for stage in range(max(len(clusters), len(fpc))):
         drawn = sample.classes(clusters[stage])[1] if stage < len(clusters) else np.arange(sample.size)
@@ -82,7 +79,7 @@ def _in_stages(
 
 
 class ObservedPlan(UnequalPlan):
-    """Its frame is the sample itself."""
+    """A real sample of single units, in strata. Its frame is the sample itself."""
 
     can_be_redrawn = True
 
@@ -104,7 +101,7 @@ class ObservedPlan(UnequalPlan):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ObservedStages(StagedPlan):
-    """Its frame is the sample itself, and a unit of its second stage may hold several rows."""
+    """A real sample in stages. Its frame is the sample itself, and a second-stage unit may have many rows."""
 
     name = "one with clusters or population counts"
     secondary: np.ndarray
@@ -124,7 +121,7 @@ _AGREEMENT = 0.01
 
 @dataclass(frozen=True)
 class SampleDesign:
-    """The fields are the arguments of `simstudy.estimate`."""
+    """The design as the user gave it. The fields are the arguments of `simstudy.estimate`."""
 
     population_size: int | None
     weights: str | None
@@ -145,7 +142,7 @@ class SampleDesign:
         return [*filter(None, [self.strata]), *self.clusters]
 
     def weights_of(self, sample: Frame, rows: np.ndarray) -> np.ndarray:
-        """`rows` are the units' numbers in the file."""
+        """The design weights, given or implied. `rows` are the units' numbers in the file, for messages."""
         stages = self._stages(sample)
         refuse(f for name, s in zip(self.fpc, stages, strict=False) for f in _count_faults(name, s, rows))
         if self.population_size is not None:
@@ -177,7 +174,9 @@ class SampleDesign:
             text += "name them, or the variances will be too small."
         if len(self.fpc) == len(stages) > 0 and not np.allclose(weights, _implied(stages), _AGREEMENT):
             text += " The weights are not those that the population counts imply: check both."
-        return text + f" Intervals use t({plan.degrees_of_freedom:,})." * plan.has_t_intervals
+        if plan.has_t_intervals:
+            text += f" Intervals use t({plan.degrees_of_freedom:,})."
+        return text
 
     @property
     def _drawing(self) -> str:
@@ -204,6 +203,7 @@ class SampleDesign:
 
 
 def _implied(stages: list[Stage]) -> np.ndarray:
+    """The weights that follow from the numbers drawn and the population counts."""
     return np.prod([stage.counts / stage.taken for stage in stages], axis=0)
 
 

@@ -1,5 +1,11 @@
-"""What each estimator makes of one real sample, for one target."""
+"""What each estimator makes of one real sample, for one target.
 
+The sample becomes a `SurveyData` of one replicate, and estimators are called on it just as in a simulation.
+An estimator that cannot be used costs only its own row, which then says why.
+"""
+
+from simstudy.engine.outcome import margin, standard_error
+from simstudy.engine.simulate import apply_once
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -31,6 +37,8 @@ _AMONG = "among the units with x, "
 
 
 class Settings(NamedTuple):
+    """What is asked of the estimators."""
+
     target: PlainTarget
     confidence: float
     seed: int
@@ -49,21 +57,48 @@ class Settings(NamedTuple):
         return sample.data(self.target, targets=self.targets, confidence=self.confidence, streams=streams)
 
 
+class Remark(NamedTuple):
+    """Why a figure is missing or doubtful.
+
+    Attributes:
+        effect: What befell the result, as for a replicate: "error", "no estimate", "no variance", "noted"
+            and so on. It is empty for a remark that is printed without one.
+        text: The cause, in one or more sentences.
+        among_with_x: Whether it concerns only the units that have x.
+    """
+
+    effect: str
+    text: str
+    among_with_x: bool = False
+
+
 class EstimatorResult(NamedTuple):
     """What one estimator makes of the sample. `completed` is y, in the order of the sample's frame."""
 
     figures: Sequence[float] = (np.nan,) * len(FIGURES)
-    cause: str = ""
+    remarks: Sequence[Remark] = ()
     completed: np.ndarray | None = None
-    raised: bool = False
+
+    def has(self, effect: str) -> bool:
+        return any(remark.effect == effect for remark in self.remarks)
+
+    @property
+    def cause(self) -> str:
+        """All remarks as one text. Those among the units with x follow each other, and say so once."""
+        sentences, is_among = [], False
+        for effect, text, among_with_x in self.remarks:
+            start = _AMONG if among_with_x and not is_among else ""
+            sentences.append(f"{start}{effect}: {text}" if effect else start + text)
+            is_among = among_with_x
+        return " ".join(sentences)
 
 
 def results_of(
     given: Estimators, calibrations: Estimators, sample: Sample, x: str | None, settings: Settings
 ) -> dict[str, EstimatorResult]:
-    """For one target. The seed gives every target the same imputation.
+    """Each estimator's result for one target. The seed gives every target the same imputation.
 
-    If none are `given`, the estimators are the usual ones and the `calibrations`.
+    If no estimators are `given`, they are the usual ones and the `calibrations`.
     """
     chosen = given or {**_usual(sample, x, settings), **calibrations}
     lacks_x = sample.with_x() is not sample
@@ -72,13 +107,13 @@ def results_of(
     found = _applied(on_all, sample, settings) | _applied_where_x_is_known(on_part, sample, settings)
     for label, result in found.items():
         value, variance = result.figures[:2]
-        if not given and np.isfinite(value) and np.isnan(variance) and "no variance:" not in result.cause:
-            found[label] = result._replace(cause=f"{_why_no_variance(sample)} {result.cause}".strip())
+        if not given and np.isfinite(value) and np.isnan(variance) and not result.has("no variance"):
+            found[label] = result._replace(remarks=[_why_no_variance(sample), *result.remarks])
     return {label: found[label] for label in chosen}
 
 
 def _usual(sample: Sample, x: str | None, settings: Settings) -> Estimators:
-    """Each in the variant that suits the units to which it is applied."""
+    """The usual estimators, each with the variance that suits the units to which it is applied."""
     usual, for_all = (
         usual_estimators(each.frame, each.plan, sample.design.strata, settings.targets)
         for each in (sample.with_x(), sample)
@@ -86,9 +121,9 @@ def _usual(sample: Sample, x: str | None, settings: Settings) -> Estimators:
     return usual | {label: e for label, e in for_all.items() if not needs_x(e, x)}
 
 
-def _why_no_variance(sample: Sample) -> str:
+def _why_no_variance(sample: Sample) -> Remark:
     faults = sample.plan.variance_faults() or [_AMONG + f for f in sample.with_x().plan.variance_faults()]
-    return f"no variance: {' '.join(faults) or 'none of its formulas holds for this design and target.'}"
+    return Remark("no variance", " ".join(faults) or "none of its formulas holds for this design and target.")
 
 
 def _obstacles(estimator: Any, sample: Sample, settings: Settings) -> Iterator[str]:
@@ -118,7 +153,7 @@ def _total_obstacles(estimator: Estimator, sample: Sample) -> tuple[str, ...]:
 
 
 def column_obstacles(part: Part, sample: Sample, faults: Iterator[str]) -> Iterator[str]:
-    """Columns that could not be read; or else the part's own `faults`; or else gaps in its columns."""
+    """Why a part cannot use its columns: they were unreadable, or it has `faults`, or they have gaps."""
     if unreadable := [name for name in part.column_names() if name in sample.unreadable]:
         yield from (sample.unreadable[name] for name in unreadable)
     elif found := list(faults):
@@ -129,95 +164,85 @@ def column_obstacles(part: Part, sample: Sample, faults: Iterator[str]) -> Itera
                 yield f"{name!r} is missing in {name_rows(lacking)}. Fill it in."
 
 
-def _recording(estimator: Any, label: str, completed: dict[str, np.ndarray]) -> Any:
-    """The estimator, which also leaves the data that it completed, by the same draw, in `completed`."""
-
-    def recording(data: SurveyData, rng: np.random.Generator) -> Any:
-        if (values := estimator.completed(data, copy.deepcopy(rng))) is not None:
-            completed[label] = values
-        return estimator(data, rng)
-
-    return recording if isinstance(estimator, Estimator) else estimator
 
 
 def _applied(estimators: Estimators, sample: Sample, settings: Settings) -> dict[str, EstimatorResult]:
-    if not estimators:
-        return {}
-    data, completed = settings.data(sample), dict[str, np.ndarray]()
-    study = Study(
-        "estimate",
-        generate=lambda rng: data,
-        estimators={label: _recording(e, label, completed) for label, e in estimators.items()},
-        truth=dict.fromkeys(settings.targets, 0.0) or 0.0,
-        samples=1,
-        block=1,
-        seed=settings.seed,
-        confidence=settings.confidence,
+    data, results = settings.data(sample), {}
+    for label, estimator in estimators.items():
+        if obstacles := [Remark("", text) for text in _obstacles(estimator, sample, settings)]:
+            results[label] = EstimatorResult(remarks=obstacles)
+        else:
+            results[label] = _applied_one(label, estimator, data, settings)
+    return results
+
+
+def _applied_one(label: str, estimator: Any, data: SurveyData, settings: Settings) -> EstimatorResult:
+    completed = None
+
+    def keeping_completed(data: SurveyData, rng: np.random.Generator) -> Any:
+        """A copy of the stream makes the same draws, so the completed data are those of the estimate."""
+        nonlocal completed
+        completed = estimator.completed(data, copy.deepcopy(rng))
+        return estimator(data, rng)
+
+    function = keeping_completed if isinstance(estimator, Estimator) else estimator
+    ((figures, causes),) = apply_once(
+        label, function, data, seed=settings.seed, confidence=settings.confidence, targets=list(settings.targets)
     )
-    obstacles = {label: " ".join(_obstacles(e, sample, settings)) for label, e in estimators.items()}
-    usable = {label: column for column, label in enumerate(estimators) if not obstacles[label]}
-    with one_blas_thread():
-        _, columns = Simulator(study).piece((), list(usable.values()), 0, 1)
-    results = {
-        label: _result(*column.replicate(0, 0, settings.confidence), completed.get(label))
-        for label, column in zip(usable, columns, strict=True)
-    }
-    return {label: EstimatorResult(cause=obstacle) for label, obstacle in obstacles.items()} | results
-
-
-def _result(
-    figures: dict[str, float], causes: list[tuple[str, str]], completed: np.ndarray | None
-) -> EstimatorResult:
     return EstimatorResult(
         [figures.get(name, np.nan) for name in FIGURES],
-        " ".join(f"{effect}: {text}." for effect, text in causes),
+        [Remark(effect, f"{text}.") for effect, text in causes],
         completed if np.isfinite(figures.get("estimate", np.nan)) else None,
-        any(effect == "error" for effect, _ in causes),
     )
 
 
 def _applied_where_x_is_known(
     estimators: Estimators, sample: Sample, settings: Settings
 ) -> dict[str, EstimatorResult]:
+    """Apply the estimators to the units that have x, and then add the others."""
+    if not estimators:
+        return {}
     others = UnitsWithoutX(sample, settings.target)
-    if obstacle := others.obstacle():
-        return dict.fromkeys(estimators, EstimatorResult(cause=obstacle))
-    results = _applied(estimators, sample.with_x(), settings._replace(other=None))
-    extend = _extended if settings.other is None else _from_completed
-    return {label: extend(result, others, settings) for label, result in results.items()}
+    if reason := others.why_no_estimate():
+        return dict.fromkeys(estimators, EstimatorResult(remarks=[Remark("", reason)]))
+    extend, results = _extended if settings.other is None else _from_completed, {}
+    for label, result in _applied(estimators, sample.with_x(), settings._replace(other=None)).items():
+        result = result._replace(remarks=[remark._replace(among_with_x=True) for remark in result.remarks])
+        results[label] = result if np.isnan(result.figures[0]) else extend(result, others, settings)
+    return results
 
 
 def _from_completed(result: EstimatorResult, others: UnitsWithoutX, settings: Settings) -> EstimatorResult:
-    """A target other than the mean or total, for the whole sample."""
-    if np.isnan(result.figures[0]):
-        return EstimatorResult(cause=_AMONG + result.cause, raised=result.raised)
+    """A target other than the mean or total, from the completed data of the whole sample."""
+    needs_all = "for this target it needs an x for every unit."
     if result.completed is None or settings.other is None:
-        return EstimatorResult(cause="no estimate: for this target it needs an x for every unit.")
+        return EstimatorResult(remarks=[Remark("no estimate", needs_all)])
     completed = others.completed(result.completed)
-    found = Treated(settings.data(others.sample), completed[None, None]).estimate(settings.other, False)
-    if failed := [f"no estimate: {cause}." for cause, mask in found.failed.items() if mask.any()]:
-        return EstimatorResult(cause=failed[0], completed=completed)
-    cause = "no variance: for this target it needs an x for every unit."
-    return EstimatorResult([found.value.item(), *[np.nan] * 3], cause, completed)
+    found = Treated(settings.data(others.sample), {"y": completed[None, None]}).estimate(settings.other)
+    if failed := [Remark("no estimate", f"{cause}.") for cause, mask in found.failed.items() if mask.any()]:
+        return EstimatorResult(remarks=failed[:1], completed=completed)
+    return EstimatorResult([found.value.item(), *[np.nan] * 3], [Remark("no variance", needs_all)], completed)
 
 
 def _extended(result: EstimatorResult, others: UnitsWithoutX, settings: Settings) -> EstimatorResult:
-    """The result for the whole sample, from that for the units with x."""
-    value, variance, low, _ = result.figures
-    causes = [_AMONG + result.cause] if result.cause else []
-    if np.isnan(value):
-        return result._replace(cause=" ".join(causes))
-    own, z = (
-        critical_value(settings.confidence, each.plan.interval_degrees)
-        for each in (others.sample.with_x(), others.sample)
-    )
-    if not np.isnan(low) and not np.isclose(value - low, own * np.sqrt(np.maximum(variance, 0))):
-        causes.append("its own interval is not used, since it leaves out the units that lack x.")
-    if not np.isnan(variance) and others.no_variance():
-        causes.append(others.no_variance())
+    """The mean or total of the whole sample, from that of the units with x."""
+    (value, variance, low, _), remarks = result.figures, list(result.remarks)
+    z_with_x = critical_value(settings.confidence, others.sample.with_x().plan.interval_degrees)
+    if not np.isnan(low) and not np.isclose(value - low, z_with_x * standard_error(variance)):
+        remarks.append(Remark("", "its own interval is not used, since it leaves out the units that lack x."))
+    if not np.isnan(variance) and (reason := others.why_no_variance()):
+        remarks.append(Remark("no variance", reason))
     value, variance = others.added_to(value, variance, result.completed)
     if variance < 0:
-        causes.append("noted: negative variance.")
-    margin = z * np.sqrt(np.maximum(variance, 0))
+        remarks.append(Remark("noted", "negative variance."))
+    half = margin(variance, others.sample.plan.interval_degrees, settings.confidence)
     completed = None if result.completed is None else others.completed(result.completed)
-    return EstimatorResult([value, variance, value - margin, value + margin], " ".join(causes), completed)
+    return EstimatorResult([value, variance, value - half, value + half], remarks, completed)
+
+
+
+
+
+
+
+

@@ -1,7 +1,4 @@
-"""One real sample from a data file, as estimators see it.
-
-The population's totals, to which a real sample is calibrated.
-"""
+"""One real sample from a data file, and the population's totals to which it can be calibrated."""
 
 import logging
 import math
@@ -26,7 +23,10 @@ log = logging.getLogger("simstudy")
 
 @dataclass(frozen=True)
 class Totals:
-    """By variable and level. A numeric variable has the one level "", and the variable "" is N."""
+    """The population's totals, by variable and level.
+
+    A numeric variable has the single level "". The variable "" is the size of the population.
+    """
 
     given: Mapping[str, Mapping[str, float]]
 
@@ -65,7 +65,7 @@ class Totals:
         return [name for name in self.variables if "" not in self.given[name]]
 
     def with_x(self, x: str | None) -> "Totals":
-        """Estimators may know the column `x` as "x"."""
+        """The same totals, with those of the column `x` also under the name "x", by which estimators know it."""
         return Totals({**self.given, "x": self.given[x]}) if x and x in self.given else self
 
     def of(self, sample: Frame, name: str | None) -> np.ndarray:
@@ -96,7 +96,15 @@ class Totals:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """`frame` holds rows of `table`, sorted by x with those that lack it last; `positions` says which."""
+    """A real sample, as estimators see it.
+
+    Attributes:
+        table: The columns as they were read, in the order of the file.
+        frame: The same units, sorted by x. Those that lack x come last.
+        positions: For each unit of `frame`, its position in `table`.
+        weights: The design weights, in the order of `frame`.
+        unreadable: For each further column that could not be read, why not.
+    """
 
     table: Columns
     frame: Frame
@@ -105,22 +113,19 @@ class Sample:
     design: SampleDesign
     totals: Totals | None
     unreadable: dict[str, str]
-    """Why some of the further columns could not be read."""
 
     @cached_property
     def plan(self) -> Plan:
         return self.design.plan(self.frame, self.weights)
 
     def with_x(self) -> "Sample":
-        """The units that have an x, with their own weights. The population's totals are not theirs."""
+        """The units that have an x, as a sample of their own. The population's totals do not apply to it."""
         known = ~np.isnan(self.frame.x)
         if known.all():
             return self
         frame, positions = self.frame.take(np.flatnonzero(known)), self.positions[known]
         return replace(self, frame=frame, positions=positions, weights=self.weights[known], totals=None)
 
-    def stratum_codes(self) -> np.ndarray:
-        return stratum_labels(self.frame, self.design.strata)[1]
 
     def population_totals(self, name: str | None) -> np.ndarray:
         if self.totals is None:
@@ -135,6 +140,7 @@ class Sample:
         return np.sort(self.table.rows[self.positions[chosen]])
 
     def data(self, target: PlainTarget, **settings: Any) -> SurveyData:
+        """The sample as a block of one replicate. `settings` are further arguments of `SurveyData`."""
         responses = Responses(~np.isnan(self.frame.y)[None, None])
         units = np.arange(self.frame.size)[None]
         rows = self.table.rows[self.positions]
@@ -163,7 +169,11 @@ class SampleLayout:
             raise InputError(f"no part of the design can be in a column called {name!r}. Rename it.")
 
     def read(self, source: Any, columns: Collection[str], options: ReadOptions) -> Sample:
-        """`columns` are those that estimators ask for. One that is not there costs only its estimators."""
+        """Read the sample from a file or DataFrame.
+
+        `columns` are those that estimators and targets ask for. If one cannot be read, only the estimators that need
+        it go without a result.
+        """
         further = [name for name in dict.fromkeys(columns) if name not in ("x", "y", self.x, self.y)]
         table, unreadable = self._readable(source, further, options)
         for note in table.notes:
@@ -199,7 +209,11 @@ class SampleLayout:
         return read(*(name for name in further if name not in unreadable)), unreadable
 
     def _columns(self, source: Any, others: list[str], options: ReadOptions) -> Columns:
-        """Weights are multiples of each other, which among `numbers` would pass for rows of totals."""
+        """Read x, y and the `others`.
+
+        The reader looks for rows of totals among the columns that must be numbers. Weights are often multiples of
+        each other and would mislead it, so they are asked for as numbers only if they did not come as such.
+        """
 
         def read(*more: str) -> Columns:
             numbers = [name for name in (self.x, self.y, *more) if name is not None]
@@ -236,7 +250,7 @@ class SampleLayout:
         if len(rows := table.rows[no_x & no_y]):
             log.warning(
                 "%r and %r are both missing in %s. Methods that need x impute the respondents' mean%s there.",
-                *(self.x, self.y, name_rows(rows), " in the stratum" * bool(self.design.strata)),
+                *(self.x, self.y, name_rows(rows), " in the stratum" if self.design.strata else ""),
             )
 
 
@@ -245,5 +259,5 @@ def gaps(column: np.ndarray) -> np.ndarray:
 
 
 def as_label(value: Any) -> str:
-    """3 for 3.0, and nothing for a missing value."""
+    """A value as the text of a level: "3" for 3.0, and "" for a missing value."""
     return "" if value != value else label_key(value.item() if isinstance(value, np.generic) else value)

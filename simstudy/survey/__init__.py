@@ -7,7 +7,9 @@ from simstudy.survey.data import SurveyData
 from simstudy.survey.designs.cluster import Cluster
 from simstudy.survey.designs.pps import PPS, Poisson, Systematic
 from simstudy.survey.designs.srswor import SRSWOR, Census, Stratified
-from simstudy.survey.estimator import Estimator
+from simstudy.survey.estimator import Estimator, Method
+from simstudy.survey.fits.class_fit import ClassFit
+from simstudy.survey.fits.fit import Fit
 from simstudy.survey.frame import Frame
 from simstudy.survey.mechanisms.by_formula import FormulaMechanism
 from simstudy.survey.mechanisms.curves import Exponential, Logistic, LogLog, Uniform
@@ -15,6 +17,7 @@ from simstudy.survey.mechanisms.response_errors import LogisticWithErrors, Unifo
 from simstudy.survey.methods.adjustment import Duplication, Historical, Weighting
 from simstudy.survey.methods.baselines import FullResponse, RespondentMean
 from simstudy.survey.methods.calibration import Calibration
+from simstudy.survey.methods.imputed import Predicted
 from simstudy.survey.methods.learner import Learner
 from simstudy.survey.methods.matching import Matching
 from simstudy.survey.methods.mean import HotDeck, Mean
@@ -36,6 +39,8 @@ from simstudy.survey.populations.published import (
 )
 from simstudy.survey.survey import Survey
 from simstudy.survey.targets import MeanTarget, ProportionTarget, QuantileTarget, RatioTarget, TotalTarget
+from simstudy.survey.treated import Treated
+from simstudy.survey.variances.ordinary import Traits
 
 __all__ = [
     "PPS",
@@ -43,6 +48,7 @@ __all__ = [
     "AreaPopulation",
     "Calibration",
     "Census",
+    "ClassFit",
     "Cluster",
     "CorrelatedGamma",
     "Design",
@@ -50,6 +56,7 @@ __all__ = [
     "Duplication",
     "Estimator",
     "Exponential",
+    "Fit",
     "FormulaMechanism",
     "Frame",
     "FullResponse",
@@ -66,6 +73,7 @@ __all__ = [
     "Mean",
     "MeanTarget",
     "Mechanism",
+    "Method",
     "ModelPopulation",
     "MultipleNearestNeighbour",
     "MultipleRatio",
@@ -73,6 +81,7 @@ __all__ = [
     "Plan",
     "Poisson",
     "Population",
+    "Predicted",
     "Propensity",
     "ProportionTarget",
     "QuantileTarget",
@@ -86,6 +95,8 @@ __all__ = [
     "SurveyData",
     "Systematic",
     "TotalTarget",
+    "Traits",
+    "Treated",
     "Uniform",
     "UniformWithErrors",
     "Weighting",

@@ -1,8 +1,7 @@
-"""Small steps that many formulas share: some on whole blocks, and some for use inside kernels.
+"""The array operations that the survey formulas share, each written to be quick on a whole block.
 
-Sums by class or stratum, in one pass over a block however many classes there are.
-
-The numbers that a NumPy generator gives, and the state that it is left in, in less time.
+Some take arrays of (sample, response, unit). Others take one replicate's vectors, and are for use inside
+kernels.
 """
 
 import math
@@ -13,7 +12,7 @@ from simstudy.kernels import kernel, sums_in_any_order
 
 
 def quotient(numerator: np.ndarray | float, denominator: np.ndarray) -> np.ndarray:
-    """The quotient, but 0 where the denominator is 0. Callers name the cause where that matters."""
+    """Divide, but give 0 where the denominator is 0. Where that matters, the caller names the cause."""
     zero = denominator == 0
     return numerator / (np.where(zero, np.inf, denominator) if zero.any() else denominator)
 
@@ -46,7 +45,7 @@ def weighted_dot(w: np.ndarray, a: np.ndarray, b: np.ndarray) -> float:
 
 @kernel
 def choose(mask: np.ndarray, values: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """`np.where` on (sample, response, unit), without the cost of guessing at a random mask."""
+    """`np.where` for arrays of (sample, response, unit). It is quicker, since it does not branch on the mask."""
     chosen = np.empty(mask.shape)
     for s in range(mask.shape[0]):
         for r in range(mask.shape[1]):
@@ -72,7 +71,10 @@ def _taken(column: np.ndarray, units: np.ndarray) -> np.ndarray:
 
 
 def limit_of_smallest(keys: np.ndarray, count: int) -> float:
-    """A number that `count` of the keys lie below. Keys are uniform on [0, 1), so a few guesses find it."""
+    """A number below which exactly `count` of the keys lie.
+
+    The keys are uniform on [0, 1), so interpolating finds it in a few passes, without a sort.
+    """
     low, high, below_low, below_high = 0.0, 1.0, 0, len(keys)
     while below_high > count:
         guess = low + (high - low) * (count - below_low + 0.5) / (below_high - below_low + 1)
@@ -89,7 +91,7 @@ def limit_of_smallest(keys: np.ndarray, count: int) -> float:
 
 
 class Classes:
-    """A partition of each replicate's units.
+    """A partition of each replicate's units, with sums by class in one pass however many classes there are.
 
     `codes`, of (sample, 1 or response, unit), run from 0 to `count` − 1. Arrays by class are of
     (sample, response, class).
@@ -101,7 +103,7 @@ class Classes:
 
     @classmethod
     def among(cls, codes: np.ndarray, count: int) -> "Classes":
-        """Never more classes than units: if there are, each sample's own are renumbered, in order."""
+        """Like the constructor. If there are more classes than units, each sample's own are renumbered."""
         if count <= codes.shape[-1]:
             return cls(codes, count)
         order = np.argsort(codes, axis=-1)
@@ -116,7 +118,7 @@ class Classes:
         return _sums(self.codes, self.count, *((self._ones, values) if times is None else (values, times)))
 
     def spread(self, by_class: np.ndarray, times: np.ndarray | None = None) -> np.ndarray:
-        """Each unit's value of an array by class, × `times`."""
+        """Give each unit its class's value, multiplied by `times`."""
         return _spread(self.codes, np.asarray(by_class, float), self._ones if times is None else times)
 
 
@@ -160,10 +162,11 @@ def _spread(codes: np.ndarray, by_class: np.ndarray, times: np.ndarray) -> np.nd
 
 
 _WORTH_IT = 5_000
+"""For fewer random numbers than this, NumPy's own functions are quicker than a kernel."""
 
 
 def uniform_numbers(rng: np.random.Generator, *shape: int) -> np.ndarray:
-    """`rng.random(shape)`, without a call through a pointer for each number."""
+    """The same numbers as `rng.random(shape)`, and the same state of `rng` afterwards, in less time."""
     if not isinstance(rng.bit_generator, np.random.SFC64) or math.prod(shape) < _WORTH_IT:
         return rng.random(shape)
     state = rng.bit_generator.state
@@ -173,7 +176,7 @@ def uniform_numbers(rng: np.random.Generator, *shape: int) -> np.ndarray:
 
 
 def normal_numbers(rng: np.random.Generator, *shape: int) -> np.ndarray:
-    """`rng.standard_normal(shape)`. Numba's version does not branch on each number's sign."""
+    """The same as `rng.standard_normal(shape)`. Numba's version is quicker: it does not branch on signs."""
     count = int(math.prod(shape))
     return rng.standard_normal(shape) if count < _WORTH_IT else _normal(rng, count).reshape(shape)
 
@@ -185,7 +188,7 @@ def _normal(rng: np.random.Generator, count: int) -> np.ndarray:
 
 @kernel
 def _sfc64(state: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Doty-Humphrey's small fast chaotic generator, of whose 64 bits NumPy keeps the top 53."""
+    """Doty-Humphrey's generator SFC64. NumPy makes each number from the top 53 of its 64 bits."""
     numbers, after, u = np.empty(count), np.empty(4, np.uint64), np.uint64
     a, b, c, counter = state[0], state[1], state[2], state[3]
     for i in range(count):

@@ -1,6 +1,6 @@
 """What happens in one cell of a survey study: the functions that `Survey` gives the runner.
 
-Users' designs see the frame in its own order, though estimators see units in order of x.
+Stores know `Prepare`, `generate`, `truth` and `block` by their names, so those must not change.
 """
 
 from collections.abc import Mapping
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.errors import InputError
+from simstudy.fingerprint.walk import is_built_in
 from simstudy.study.streams import Streams
 from simstudy.survey.arithmetic import Classes, sampled
 from simstudy.survey.data import BLOCK_VALUES, PlainTarget, Responses, SurveyData
@@ -19,7 +20,7 @@ from simstudy.survey.frame import Frame
 from simstudy.survey.parts import OWN_RATE, Design, Mechanism, Population
 from simstudy.survey.plan import Plan
 from simstudy.survey.targets import Target
-from simstudy.survey.treated import Treated
+from simstudy.survey.treated import Treated, any_of
 
 _BLOCK_SIZES = (1000, 500, 250, 200, 100, 50, 25, 20, 10, 5, 2, 1)
 """Blocks are drawn whole, so their size should divide a round number of samples."""
@@ -43,12 +44,14 @@ class Setting:
 
 @dataclass(frozen=True)
 class Prepare:
+    """Make a cell's `Setting`, once for all its blocks."""
+
     design: Design | None
     """None if the design is a factor."""
     target: PlainTarget
     responses_per_sample: int
     targets: Mapping[str, Target] = field(default_factory=dict, compare=False)
-    """Each has a fingerprint of its own, so that a store can gain one. So has `confidence`."""
+    """These and `confidence` have fingerprints of their own, so that a store can gain a target."""
     confidence: float = field(default=0.95, compare=False)
 
     def __call__(self, streams: Streams, **levels: Any) -> Setting:
@@ -66,13 +69,14 @@ class Prepare:
 
 
 def _truths(frame: Frame, targets: Mapping[str, Target]) -> dict[str, float | None]:
-    """What a census without nonresponse finds: None for a target that this population lacks."""
+    """Each target's true value, which is what a census finds. It is None if the population lacks the domain."""
     if not targets:
         return {}
     everyone = Responses(np.ones((1, 1, frame.size), bool))
     census = SurveyData(frame, Census().plan(frame), np.arange(frame.size)[None], everyone)
-    found = Treated(census, census.y).estimates(targets, with_variance=False)
-    return {label: None if np.any([*e.failed.values()]) else e.value.item() for label, e in found.items()}
+    observed = Treated(census, {"y": census.y})
+    found = {label: observed.estimate(target) for label, target in targets.items()}
+    return {label: None if any_of(e.failed).any() else e.value.item() for label, e in found.items()}
 
 
 def realize(population: Population, seed: int, labels: Mapping[str, Any]) -> Frame:
@@ -92,7 +96,7 @@ def response_probabilities(mechanism: Mechanism, frame: Frame, rate: float) -> n
 
 
 def generate(streams: Streams, size: int, responses: int, setting: Setting) -> SurveyData:
-    """Samples, which all mechanisms and rates share, and response sets, which are the cell's own."""
+    """Draw a block. All mechanisms and rates get the same samples, and each cell has its own response sets."""
     sharing = [factor for factor in ("population", "design", "draw") if factor in streams.labels]
     units = setting.plan.draw(streams.rng("samples", *sharing), size)
     rng = streams.own("responses")
@@ -121,9 +125,9 @@ def block(setting: Setting) -> int:
 
 
 def bernoulli(rng: np.random.Generator, probabilities: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Independent trials of (sample, response, unit), from probabilities that may have one response.
+    """Independent trials of (sample, response, unit). The response axis of `probabilities` may have length 1.
 
-    One random byte settles 255 in 256 of them, and a second draw the rest.
+    One random byte settles 255 of 256 trials. The rest are ties, and a second draw settles those exactly.
     """
     scaled = 256 * probabilities
     whole = np.minimum(scaled, 255).astype(np.uint8)
@@ -136,8 +140,12 @@ def bernoulli(rng: np.random.Generator, probabilities: np.ndarray, shape: tuple[
 
 
 def plan_by_x(design: Design, frame: Frame, by_x: Frame, rows: np.ndarray) -> Plan:
-    """The plan for `by_x`, which is `frame` in the order `rows`. A built-in design can ask it for that."""
-    if type(design).__module__.startswith("simstudy."):
+    """The plan for `by_x`, which is `frame` sorted into the order `rows`.
+
+    A built-in design can work on the sorted frame. A user's design may depend on the order of the rows, so it is
+    given the frame as it was, and its plan is translated.
+    """
+    if is_built_in(design):
         return design.plan(by_x)
     own = design.plan(frame)
     return _Reordered(N=own.N, n=own.n, inclusion=np.asarray(own.inclusion, float)[rows], own=own, rows=rows)
@@ -145,6 +153,8 @@ def plan_by_x(design: Design, frame: Frame, by_x: Frame, rows: np.ndarray) -> Pl
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Reordered(Plan):
+    """A user's plan, translated to the frame that is sorted by x."""
+
     own: Plan
     rows: np.ndarray
 

@@ -26,7 +26,10 @@ _PADDING = (
 
 @dataclass(frozen=True)
 class SurveyParts:
-    """The parts of a study, or those of them that could be read. A lone design has the label ""."""
+    """The parts of a study, or those of them that could be read from its file.
+
+    If the study has only one design, its label is "".
+    """
 
     populations: Mapping[str, Population]
     designs: Mapping[str, Design]
@@ -80,7 +83,7 @@ class SurveyParts:
 
     def _rates_of(self, mechanism: Mechanism) -> Iterable[float]:
         if mechanism.has_own_rate:
-            return [OWN_RATE] * (self.rates is None)
+            return [OWN_RATE] if self.rates is None else []
         return filter(_is_rate, () if self.rates is None else self.rates)
 
     def _population_faults(self, population: Population, at: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -149,6 +152,7 @@ def _column_faults(part: Part, frame: Frame) -> Iterator[str]:
 
 
 def _asking(part: str, faults: Callable[..., Iterable[str]], *arguments: Any) -> Iterator[tuple[str, str]]:
+    """The faults that a check returns or raises, each with the name of the part that it concerns."""
     try:
         for fault in faults(*arguments):
             yield part, fault

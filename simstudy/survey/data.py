@@ -14,7 +14,7 @@ from simstudy.survey.arithmetic import choose, sampled
 from simstudy.survey.frame import Frame
 from simstudy.survey.moments import Moments, respondent_moments
 from simstudy.survey.plan import Plan
-from simstudy.survey.treated import Treated
+from simstudy.survey.treated import Causes, Treated
 
 if TYPE_CHECKING:
     from simstudy.survey.targets import Target
@@ -40,7 +40,7 @@ class Responses:
 
 @dataclass(frozen=True, eq=False)
 class Replicate:
-    """One sample with one response set. A nonrespondent's y is NaN."""
+    """One sample with one response set, as a `per_replicate` function gets it. A nonrespondent's y is NaN."""
 
     unit: np.ndarray
     x: np.ndarray
@@ -53,15 +53,40 @@ class Replicate:
 
 
 def _once(compute: Callable[["SurveyData"], Any]) -> Any:
-    """A property that is worked out once for all estimators."""
+    """Make a property that is computed once for a block, however many estimators ask for it."""
     return property(lambda data: data.shared(compute), doc=compute.__doc__)
 
 
 class SurveyData:
-    """Arrays have the axes (sample, response, unit), with 1 for `response` where it makes no difference.
+    """A block of samples with their response sets, as an estimator gets it. You never construct one.
 
-    Within a sample, units are in order of x. Under a design of random size they are followed by `padding`,
-    up to the length `n`: units of weight 0 that did not respond.
+    Arrays have the axes (sample, response, unit). Where the response set makes no difference, as for `x` and
+    `weights`, that axis has length 1. Within a sample, units are in order of x. Under a design of random size
+    each sample is filled up to the length `n` with `padding`: units of weight 0 that did not respond.
+
+    Columns go by name. `column(name)` gives any that is known for the whole sample. `y` is the column that
+    nonrespondents lack, and `x` is the auxiliary of the methods that take only one.
+
+    Args:
+        frame: The population, sorted by x.
+        plan: The design, as it applies to that frame.
+        units: The sampled units, of (sample, unit), as positions in `frame`.
+        responses: Who responded, and what else the mechanism drew.
+        target: "mean" or "total", if the study has one target.
+        rows: For each unit of `frame`, its row before the sorting.
+        targets: The study's targets by label, if it has several. They take the place of `target`.
+        confidence: The level of intervals.
+        streams: The random streams of the block.
+        totals: What `population_totals` gives, if `frame` is only a real sample.
+
+    Example:
+        >>> import numpy as np, pandas as pd, simstudy
+        >>> def carried(data):
+        ...     return data.estimate_from(np.where(data.responded, data.y, data.x))
+        >>> sample = pd.DataFrame({"x": [10, 20, 30, 40], "y": [12, None, 33, 47]})
+        >>> found = simstudy.estimate(sample, x="x", y="y", population_size=100, estimators={"own": carried})
+        >>> found.table["estimate"].round(2).tolist()
+        [28.0]
     """
 
     def __init__(
@@ -78,10 +103,6 @@ class SurveyData:
         streams: Streams | None = None,
         totals: Callable[[str | None], np.ndarray] | None = None,
     ) -> None:
-        """`units`, of (sample, unit), index `frame`, which is sorted by x; `rows` undoes that sort.
-
-        `targets`, if any, take the place of `target`. `totals` are for a frame that is only the sample.
-        """
         self.targets, self.confidence, self.streams = targets or {}, confidence, streams or Streams(1, {})
         self.plan, self.units, self.target = plan, _read_only(units), target
         self.N, self.n = plan.N, units.shape[1]
@@ -97,21 +118,22 @@ class SurveyData:
 
     @_once
     def x(self) -> np.ndarray:
+        """The auxiliary of the methods that take only one."""
         return self._sampled(self._frame.column("x"))
 
     @_once
     def x_or_zero(self) -> np.ndarray:
-        """0 throughout in a population without x."""
+        """x, or 0 for every unit if the population has no x."""
         return self.x if self._frame.has_x else self._sampled(self._frame.x)
 
     @_once
     def y(self) -> np.ndarray:
-        """NaN for nonrespondents."""
+        """The reported y, with NaN for nonrespondents."""
         return _read_only(choose(self.responded, self._reported, np.full((1, 1, self.n), np.nan)))
 
     @_once
     def y_or_zero(self) -> np.ndarray:
-        """0 for nonrespondents, which suits sums."""
+        """The reported y, with 0 for nonrespondents, which suits sums."""
         return _read_only(self.completed_with(np.zeros((1, 1, self.n))))
 
     @_once
@@ -141,8 +163,28 @@ class SurveyData:
 
     @_once
     def respondents(self) -> np.ndarray:
-        """How many there are, of (sample, response)."""
+        """The number of respondents, of (sample, response)."""
         return _count(self.responded)
+
+    @_once
+    def missing(self) -> np.ndarray:
+        """Marks the nonrespondents. Unlike `~responded`, it leaves out the padding."""
+        return _read_only(~(self.responded | self.padding))
+
+    @_once
+    def incomplete(self) -> np.ndarray:
+        """Marks the replicates that have a nonrespondent, of (sample, response)."""
+        return self.respondents < self.sizes
+
+    @_once
+    def no_respondent(self) -> Causes:
+        """The replicates without a respondent, as a cause."""
+        return {"no respondent": self.respondents == 0}
+
+    @_once
+    def one_respondent(self) -> Causes:
+        """The replicates with exactly one respondent, as a cause."""
+        return {"only one respondent": self.respondents == 1}
 
     @_once
     def moments(self) -> Moments:
@@ -154,26 +196,55 @@ class SurveyData:
         return respondent_moments(self.x_or_zero, self._reported, self.ranks, self.responded, relative)
 
     def completed_with(self, imputed: np.ndarray) -> np.ndarray:
-        """y, with the entries of `imputed` in the place of the nonrespondents'."""
+        """y, with imputed values in the place of the missing ones.
+
+        Args:
+            imputed: A value for every unit, of (sample, 1 or response, unit). Respondents' are not used.
+        """
         return choose(self.responded, self._reported, imputed)
 
     def column(self, name: str) -> np.ndarray:
-        """A further column of the frame, or one that the mechanism added."""
+        """A column that is known for the whole sample.
+
+        Args:
+            name: "x", a further column of the frame, or one that the mechanism added. Not y.
+        """
         if name in self._responses.columns:
             return self._responses.columns[name]
         return self._sampled(self._frame.column(self._known(name)))
 
+    def values_or_zero(self, name: str) -> np.ndarray:
+        """Any column, with 0 where a nonrespondent lacks its value.
+
+        Args:
+            name: "y", or any name that `column` takes.
+        """
+        return self.y_or_zero if self._frame.is_y(name) else self.column(name)
+
     def classes(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """A column's distinct values in the frame, and each sampled unit's position among them."""
+        """A column's distinct values in the frame, and each sampled unit's position among them.
+
+        Args:
+            name: A column that is known for the whole sample.
+        """
         labels, codes = self._frame.classes(self._known(name))
         return labels, self._sampled(codes)
 
     def population_quantiles(self, name: str, count: int) -> np.ndarray:
-        """The limits of `count` equal classes of the frame: for y, all that an estimator may learn."""
+        """The limits that cut the population into equal classes. An estimator may learn no more than that of y.
+
+        Args:
+            name: A column of numbers, or "y".
+            count: The number of classes.
+        """
         return self._frame.quantiles(name, count)
 
     def population_totals(self, name: str | None) -> np.ndarray:
-        """The total of a numeric column, or the count of each label in `classes(name)`. For None, [N]."""
+        """A column's total in the population. For labels, the count of each, in the order of `classes(name)`.
+
+        Args:
+            name: A column that is known for the whole sample. None gives the size of the population.
+        """
         if self._totals is not None:
             return self._totals(name)
         if name is None:
@@ -183,32 +254,49 @@ class SurveyData:
         return np.bincount(self._frame.classes(name)[1]).astype(float)
 
     def mean_of(self, values: np.ndarray) -> np.ndarray:
-        """The weighted mean over each sample."""
+        """The mean of each replicate under the design weights, of (sample, response).
+
+        Args:
+            values: A value for every sampled unit.
+        """
         return np.vecdot(values, self.weights) / self.weight_total
 
     def variance_of(self, values: np.ndarray) -> np.ndarray:
-        """The design's variance estimate for `mean_of(values)`, as if all values were observed.
+        """The design's variance estimate of `mean_of(values)`, as if all values were observed.
 
-        For a total it is that of the weighted total, over the squared sum of the weights.
+        If the study's target is the total, it is the variance of the weighted total, divided by (Σw)².
+
+        Args:
+            values: A value for every sampled unit.
         """
         if self.target == "mean":
             values = values - self.mean_of(values)[..., None]
         return self.plan.total_variance(values, self.units) / self.weight_total**2
 
     def estimate_from(self, completed: np.ndarray) -> Any:
-        """The study's target and its variance estimate, as if all of `completed` were observed.
+        """The study's target and its ordinary variance. A plain function can return this as it is.
 
-        In a study with `targets`, an `Estimate` for each.
+        In a study with `targets`, the result is a dict with an `Estimate` for each.
+
+        Args:
+            completed: y after imputation. All its values are taken for observed ones.
         """
         if self.targets:
-            return Treated(self, np.asarray(completed, float)).estimates(self.targets)
+            treated = Treated(self, {"y": np.broadcast_to(completed, self.responded.shape)})
+            return {
+                label: treated.with_causes(treated.estimate_as_observed(target))
+                for label, target in self.targets.items()
+            }
         scale = self.weight_total if self.target == "total" else 1.0
         return self.mean_of(completed) * scale, self.variance_of(completed) * scale**2
 
     def shared(self, compute: Callable[..., T], *arguments: Hashable) -> T:
-        """`compute(self, *arguments)`, worked out once for all estimators.
+        """`compute(data, *arguments)`, computed once for the block and shared by all estimators.
 
-        It must not be random or depend on `target`. Its result must not hold `self`, or blocks linger.
+        Args:
+            compute: It must not be random, or depend on `target`. Its result must not hold on to the data,
+                or the block would stay in memory until the garbage collector runs.
+            arguments: Further arguments, which must be hashable.
         """
         key = compute, *arguments
         if key not in self._shared:
@@ -229,23 +317,39 @@ class SurveyData:
         return self._responses.probabilities
 
     def revealed(self) -> "SurveyData":
+        """The same block with `true_y` and `true_probabilities`, for an estimator that has `needs_truth`."""
         twin = copy.copy(self)
         twin._revealed = True
         return twin
 
     def with_wanted_samples(self, rows: slice) -> "SurveyData":
+        """The same block, marked with the samples whose results the runner will use.
+
+        Args:
+            rows: Those samples. A slow estimator may skip the others.
+        """
         twin = copy.copy(self)
         twin.wanted = rows
         return twin
 
     def aimed_at(self, target: PlainTarget) -> "SurveyData":
-        """The same block, in a study whose only target is this one."""
+        """The same block, as it would be in a study with only one target.
+
+        Args:
+            target: "mean" or "total".
+        """
         twin = copy.copy(self)
         twin.target, twin.targets = target, {}
         return twin
 
     def resampled(self, at: tuple[int, ...], positions: np.ndarray, responded: np.ndarray) -> "SurveyData":
-        """A block made of the units of the replicate `at`. Both arrays are of (new sample, unit)."""
+        """A block of bootstrap samples, made of the units of one replicate.
+
+        Args:
+            at: The sample and the response set of that replicate.
+            positions: Its units that each new sample takes, of (new sample, unit).
+            responded: Which of those respond, in the same shape.
+        """
 
         def pick(values: np.ndarray) -> np.ndarray:
             return values[at[0], at[1] % values.shape[1]].take(positions)[:, None, :]
@@ -261,6 +365,13 @@ class SurveyData:
         return twin
 
     def replicate(self, sample: int, response: int) -> Replicate:
+        """One replicate without its padding, as a `per_replicate` function gets it.
+
+        Args:
+            sample: The number of its sample in the block.
+            response: The number of its response set.
+        """
+
         def pick(values: np.ndarray) -> np.ndarray:
             return values[sample, response % values.shape[1], :size]
 
@@ -273,7 +384,7 @@ class SurveyData:
         return Replicate(rows, *arrays, columns, self.N, self.target)  # type: ignore[call-arg, arg-type]
 
     def laid_out(self) -> Replicate:
-        """`replicate` for a compiled loop."""
+        """All replicates at once, in the form from which a compiled loop takes them one by one."""
         columns = {name: self._sampled(c) for name, c in self._frame.columns.items() if c.dtype.kind != "O"}
         stacked = {name: Stacked(column) for name, column in {**columns, **self._responses.columns}.items()}
         rows = self.units if self._rows is None else self._rows[self.units]

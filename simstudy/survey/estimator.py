@@ -1,8 +1,13 @@
-"""The part that estimates: any `Estimator`, and the `Method` that treats nonresponse."""
+"""Estimators, and the one path that every estimate takes.
 
-import copy
+    treated   = method.treat(data, rng)
+    estimates = VARIANCES[name].estimates(method, treated, targets)
+
+Every built-in estimator is a `Method`, which has the one hook `treat`. A user may instead override
+`estimate` or `completed`; `overrides.py` makes such an estimator look like a method.
+"""
+
 import dataclasses
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -10,26 +15,45 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from simstudy.study.estimate import Estimate, as_estimate
+from simstudy.errors import refuse, unknown
+from simstudy.study.estimate import Estimate
 from simstudy.survey.data import SurveyData
 from simstudy.survey.frame import Frame
+from simstudy.survey.overrides import OwnCompleted, OwnEstimator, scaled
 from simstudy.survey.parts import Part
 from simstudy.survey.plan import Plan
-from simstudy.survey.requirements import variance_faults
-from simstudy.survey.targets import MeanTarget, Target, TotalTarget
+from simstudy.survey.targets import NOT_FINITE, PLAIN_TARGETS, Target
 from simstudy.survey.treated import Treated
-from simstudy.survey.variances.bootstrap import bootstrap_faults, bootstrapped
-
-_FOR_EVERY_TARGET = ("none", "ordinary", "linearized", "bootstrap")
-_PLAIN: dict[str, Target] = {"mean": MeanTarget(), "total": TotalTarget()}
+from simstudy.survey.variances import VARIANCES
+from simstudy.survey.variances.ordinary import AnyMethod, Traits, Variance
 
 
 @dataclass(frozen=True)
 class Estimator(Part, ABC):
-    """An estimator whose `variance` is "bootstrap" gets that variance, unless it returns one of its own."""
+    """The base class for an estimator of your own that computes its own estimate and variance.
+
+    Write `estimate`, which gives the population's mean. The total follows from it. Other targets need
+    `completed` too. If your estimator imputes or reweights, subclass `Method` instead: that gives it every
+    target and variance.
+
+    If the class says `variance = "bootstrap"`, estimates that come without a variance get the bootstrap's.
+
+    Example:
+        >>> import numpy as np, pandas as pd, simstudy
+        >>> from simstudy.survey import Estimator
+        >>> class Carried(Estimator):
+        ...     def estimate(self, data, rng):
+        ...         completed = np.where(data.responded, data.y, data.x)
+        ...         return data.mean_of(completed), data.variance_of(completed)
+        >>> sample = pd.DataFrame({"x": [10, 20, 30, 40], "y": [12, None, 33, 47]})
+        >>> simstudy.estimate(
+        ...     sample, x="x", y="y", population_size=100, estimators={"carried": Carried()}
+        ... ).table["estimate"].round(2).tolist()
+        [28.0]
+    """
 
     is_random: ClassVar[bool] = True
-    """False spares the cost of a stream; `rng` is then None."""
+    """Set it to False if the estimator draws nothing. That saves making a stream, and `rng` is then None."""
     reads_x: ClassVar[bool] = False
     """Whether it needs x, although its `column_names` do not say so."""
 
@@ -40,31 +64,57 @@ class Estimator(Part, ABC):
 
     @abstractmethod
     def estimate(self, data: SurveyData, rng: np.random.Generator) -> Any:
-        """Estimate the population mean for every replicate. Totals follow from it."""
+        """Estimate the population's mean in every replicate. A total is that times the sum of the weights.
 
-    def faults(self, frame: Frame, plan: Plan) -> Iterable[str]:
-        """Why it cannot be used on this frame under this plan. Asked before the run."""
-        return ()
+        Args:
+            data: A block of samples and their response sets.
+            rng: This estimator's own random stream.
+
+        Returns:
+            The estimates, `(estimates, variances)`, or an `Estimate`. Arrays are of (sample, response).
+        """
 
     def completed(self, data: SurveyData, rng: np.random.Generator) -> np.ndarray | None:
-        """y after imputation, if the method makes one such data set. `rng` is as for `estimate`."""
+        """y after imputation, of (sample, response, unit), or None if there is no single such data set.
+
+        Args:
+            data: A block of samples and their response sets.
+            rng: A stream that gives the same numbers as that of `estimate`.
+        """
         return None
 
     def estimate_targets(
         self, data: SurveyData, rng: np.random.Generator, targets: Mapping[str, Target]
     ) -> Mapping[str, Estimate]:
-        """Estimate targets other than the population's mean and total. `rng` is as for `estimate`."""
+        """Estimate the targets other than the population's mean and total.
+
+        Args:
+            data: A block of samples and their response sets.
+            rng: A stream that gives the same numbers as that of `estimate`.
+            targets: Those targets, by label.
+        """
         if (completed := self.completed(data, rng)) is None:
             raise ValueError("`completed` returned None, and the study's targets need the completed data")
-        completed = np.asarray(completed, float)
-        gaps = {"the completed data are not finite": ~np.isfinite(completed).all(axis=-1)}
-        return Treated(data, completed, failed=gaps).estimates(targets, with_variance=False)
+        gaps = {NOT_FINITE: ~np.isfinite(completed).all(axis=-1)}
+        treated = Treated(data, {"y": completed}, failed=gaps)
+        return {label: treated.with_causes(treated.estimate(target)) for label, target in targets.items()}
+
+    def faults(self, frame: Frame, plan: Plan) -> Iterable[str]:
+        """Why it cannot be used on this frame under this design, in sentences. It is asked before the run.
+
+        Args:
+            frame: The population, or a real sample.
+            plan: The design, as it applies to that frame.
+        """
+        return ()
 
     def __call__(self, data: SurveyData, rng: np.random.Generator) -> Any:
-        data = data.revealed() if self.needs_truth else data
-        found = _estimates(self, data, rng)
-        if _name_in(self, "variance") == "bootstrap" and (bare := _without_variance(found)):
-            found |= bootstrapped(bare, functools.partial(_estimates, self), data, _name_in(self, "classes"))
+        """The study's target as an `Estimate`, or a dict of them if the study has `targets`."""
+        if self.needs_truth:
+            data = data.revealed()
+        method, variance = _as_method(self)
+        targets = data.targets or {data.target: PLAIN_TARGETS[data.target]}
+        found = variance.estimates(method, method.treat(data, rng), targets)
         if degrees := data.plan.interval_degrees:
             found = {label: _with_degrees(each, degrees) for label, each in found.items()}
         return found if data.targets else found[data.target]
@@ -72,50 +122,93 @@ class Estimator(Part, ABC):
 
 @dataclass(frozen=True)
 class Method(Estimator):
-    """Imputation or weighting. From `treat` follow every target and, under every design, its variance.
+    """The base class for a method of imputation or weighting. Write `treat`, and the rest follows.
 
-    A method that has a closed form for the mean overrides `estimate` too, with the same random draws.
+    The method then serves every target under every design. Give it a field or attribute `variance`, which
+    may be "none", "ordinary" or "bootstrap". If `treat` returns a `Predicted`, say so in the attribute
+    `traits`, and "linearized" and perhaps "jackknife" serve it too.
+
+    Example:
+        >>> from dataclasses import dataclass
+        >>> import pandas as pd, simstudy
+        >>> from simstudy.survey import Method, Treated
+        >>> @dataclass(frozen=True)
+        ... class Grown(Method):
+        ...     growth: float
+        ...     variance: str = "ordinary"
+        ...     def treat(self, data, rng):
+        ...         return Treated(data, {"y": data.completed_with(self.growth * data.x)})
+        >>> sample = pd.DataFrame({"x": [10, 20, 30, 40], "y": [12, None, 33, 47]})
+        >>> simstudy.estimate(
+        ...     sample, x="x", y="y", population_size=100, estimators={"grown": Grown(1.2)}
+        ... ).table["estimate"].round(2).tolist()
+        [29.0]
     """
 
-    if TYPE_CHECKING:
+    _estimate_always_heeds_completed: ClassVar[bool] = False
+    """Whether `super().estimate` uses a subclass's `completed` even if the subclass overrides both."""
+
+    if TYPE_CHECKING:  # most subclasses make it a field, and a field here would change their order
 
         @property
         def variance(self) -> str: ...
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        refuse(_variance_setting_faults(self))
+
+    @property
+    def traits(self) -> Traits:
+        """What the variances need to know about this method."""
+        return Traits()
+
     @abstractmethod
     def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
-        """Complete the data, or change the weights."""
+        """Complete the data or change the weights, in every replicate at once.
+
+        Args:
+            data: A block of samples and their response sets.
+            rng: This estimator's own random stream.
+        """
 
     def estimate(self, data: SurveyData, rng: np.random.Generator) -> Estimate:
-        (found,) = self._from_treated(data, rng, {"": _PLAIN[data.target]}).values()
-        return found if data.target == "mean" else _scaled(found, 1 / data.weight_total)
+        (found,) = Method.estimate_targets(self, data, rng, {"": PLAIN_TARGETS[data.target]}).values()
+        return found if data.target == "mean" else scaled(found, 1 / data.weight_total)
+
+    def completed(self, data: SurveyData, rng: np.random.Generator) -> np.ndarray | None:
+        return self.treat(data.revealed() if self.needs_truth else data, rng).data_set()
 
     def estimate_targets(
         self, data: SurveyData, rng: np.random.Generator, targets: Mapping[str, Target]
     ) -> Mapping[str, Estimate]:
-        return self._from_treated(data, rng, targets)
+        method, variance = _heeding_completed(self), variance_of(self)
+        if variance.name == "bootstrap":  # it is added last, so that it reruns a subclass's whole `estimate`
+            variance = VARIANCES["none"]
+        return variance.estimates(method, method.treat(data, rng), targets)
 
     def faults(self, frame: Frame, plan: Plan) -> Iterator[str]:
-        yield from (
-            bootstrap_faults(plan) if self.variance == "bootstrap" else variance_faults(plan, self.variance)
-        )
+        variance = variance_of(self)
+        if reason := variance.why_not_under(plan):
+            yield f'variance "{variance.name}" {reason}. Use {_instead(self)}.'
+        yield from variance.faults(frame, plan)
 
     def _freeze(self, *names: str) -> None:
-        """Make tuples of those of these fields that were given as lists."""
+        """Turn these fields into tuples if they were given as lists, so that the method can be hashed."""
         for name in names:
             if isinstance(values := getattr(self, name), list | np.ndarray):
                 object.__setattr__(self, name, tuple(np.asarray(values).tolist()))
 
-    def _treated(self, data: SurveyData, rng: np.random.Generator) -> Treated:
-        return self.treat(data, rng)
 
-    def _from_treated(
-        self, data: SurveyData, rng: np.random.Generator, targets: Mapping[str, Target]
-    ) -> dict[str, Estimate]:
-        treated = self._treated(data, rng)
-        if self.variance == "ordinary":
-            treated = treated.as_observed()
-        return treated.estimates(targets, with_variance=self.variance in ("ordinary", "linearized"))
+def variance_of(method: Method) -> Variance:
+    """The variance that a method's settings ask for."""
+    if method.traits.imputations > 1:
+        return VARIANCES["rubin"]
+    return VARIANCES.get(_variance_name(method), VARIANCES["none"])
+
+
+def variances_for(method: Method) -> list[str]:
+    """The names of the variances that hold for a method, under at least one design."""
+    return [name for name, variance in VARIANCES.items() if not variance.why_not_for(method)]
 
 
 def target_faults(estimator: Any, targets: Mapping[str, Target]) -> Iterator[str]:
@@ -124,59 +217,71 @@ def target_faults(estimator: Any, targets: Mapping[str, Target]) -> Iterator[str
     if not (others and isinstance(estimator, Estimator)):
         return
     only = f"only the population's mean and total, not the target {others[0]!r}"
-    if is_users(estimator, "estimate"):
-        if not (is_users(estimator, "completed") or is_users(estimator, "estimate_targets")):
+    if overrides(estimator, "estimate"):
+        if not (overrides(estimator, "completed") or overrides(estimator, "estimate_targets")):
             yield f"`estimate` gives {only}. Add a method `completed` that returns the completed data."
-    elif (variance := _name_in(estimator, "variance") or "none") not in _FOR_EVERY_TARGET:
-        yield f'variance "{variance}" serves {only}. Use "linearized" or "none".'
+    elif isinstance(estimator, Method) and not (variance := variance_of(estimator)).serves_every_target:
+        general = "linearized" if "linearized" in variances_for(estimator) else "ordinary"
+        yield f'variance "{variance.name}" serves {only}. Use "{general}" or "none".'
 
 
-def _estimates(estimator: Estimator, data: SurveyData, rng: np.random.Generator) -> dict[str, Estimate]:
-    """By target. Every call gets the same random numbers, so that all targets come from one imputation."""
-    if not data.targets:
-        return {data.target: _plain(estimator, data, rng)}
-    found, others = dict[str, Estimate](), {}
-    for label, target in data.targets.items():
-        if target.plain:
-            found[label] = _plain(estimator, data.aimed_at(target.plain), copy.deepcopy(rng))
+def overrides(estimator: Estimator, name: str) -> bool:
+    """Whether a user's class has its own `estimate`, `completed` or `estimate_targets`. Ours never do."""
+    return getattr(type(estimator), name) not in (getattr(Estimator, name), getattr(Method, name))
+
+
+def _as_method(estimator: Estimator) -> tuple[AnyMethod, Variance]:
+    """Any estimator as something that has `treat`, and the variance that goes with it."""
+    has_own_estimate, has_own_targets = (
+        overrides(estimator, "estimate"),
+        overrides(estimator, "estimate_targets"),
+    )
+    if isinstance(estimator, Method) and not (has_own_estimate or has_own_targets):
+        return _heeding_completed(estimator), variance_of(estimator)
+    # If a subclass changes the estimate, its parent's `treat` no longer tells what the other targets are.
+    estimate_targets = type(estimator).estimate_targets if has_own_targets else Estimator.estimate_targets
+    name = "bootstrap" if _variance_name(estimator) == "bootstrap" else "none"
+    return OwnEstimator(estimator, estimate_targets), VARIANCES[name]
+
+
+def _heeding_completed(method: Method) -> AnyMethod:
+    """The method, with the values of a subclass's own `completed` in the place of those of `treat`.
+
+    A subclass that overrides `estimate` as well has made its change there, and it must not be made twice.
+    """
+    is_heeded = method._estimate_always_heeds_completed or not overrides(method, "estimate")
+    return OwnCompleted(method) if is_heeded and overrides(method, "completed") else method
+
+
+def _variance_name(estimator: Estimator) -> str:
+    """A user's estimator may lack the attribute `variance`, or mean something else by it."""
+    name = getattr(estimator, "variance", None)
+    return name if isinstance(name, str) else "none"
+
+
+def _variance_setting_faults(method: Method) -> Iterator[str]:
+    name = getattr(method, "variance", "none")
+    if not isinstance(name, str) or name not in VARIANCES:
+        if not overrides(method, "estimate"):  # in which case the setting is for that `estimate` to read
+            yield unknown("variance", name, variances_for(method))
+    elif name == "none" or name == getattr(type(method), "variance", None) == "bootstrap":
+        return  # a user's class that asks for the bootstrap gets it, as any `Estimator` does
+    elif reason := VARIANCES[name].why_not_for(method):
+        if method.traits.imputations > 1:
+            yield f'variance "{name}" {reason}. Remove "{name}".'
         else:
-            others[label] = target
-    if others:
-        inherited = is_users(estimator, "estimate") and not is_users(estimator, "estimate_targets")
-        found |= (Estimator if inherited else type(estimator)).estimate_targets(estimator, data, rng, others)
-    return {label: found[label] for label in data.targets}
+            choices = ", ".join(f'"{each}"' for each in variances_for(method))
+            yield f'variance "{name}" {reason}. Use one of {choices}.'
 
 
-def _plain(estimator: Estimator, data: SurveyData, rng: np.random.Generator) -> Estimate:
-    mean = as_estimate(estimator.estimate(data, rng))
-    return mean if data.target == "mean" else _scaled(mean, data.weight_total)
-
-
-def _scaled(mean: Estimate, factor: np.ndarray) -> Estimate:
-    def times(values: Any, power: int = 1) -> Any:
-        if values is None:
-            return None
-        return values * (factor[:, 0] if np.ndim(values) == 1 else factor) ** power
-
-    scaled = {name: times(getattr(mean, name)) for name in ("value", "se", "low", "high")}
-    return dataclasses.replace(mean, variance=times(mean.variance, 2), **scaled)
+def _instead(method: Method) -> str:
+    """The variance to suggest when the chosen one does not hold under a design."""
+    return '"linearized"' if "linearized" in variances_for(method) else '"ordinary" or "none"'
 
 
 def _with_degrees(found: Estimate, degrees: int) -> Estimate:
+    """Give an estimate the design's degrees of freedom, unless it has its own, or its own interval."""
     has_error = found.variance is not None or found.se is not None
-    is_open = has_error and found.df is None and found.low is None
-    return dataclasses.replace(found, df=degrees) if is_open else found
-
-
-def _without_variance(found: Mapping[str, Estimate]) -> dict[str, Estimate]:
-    return {label: e for label, e in found.items() if e.variance is None and e.se is None and e.low is None}
-
-
-def _name_in(estimator: Estimator, attribute: str) -> str | None:
-    """A user's estimator may lack the attribute, or mean something else by it."""
-    value = getattr(estimator, attribute, None)
-    return value if isinstance(value, str) else None
-
-
-def is_users(estimator: Estimator, method: str) -> bool:
-    return not getattr(type(estimator), method).__module__.startswith("simstudy.")
+    if has_error and found.df is None and found.low is None:
+        return dataclasses.replace(found, df=degrees)
+    return found

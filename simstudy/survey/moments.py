@@ -1,14 +1,19 @@
-"""Means and sums of squares over the respondents: all that the papers' closed forms need."""
+"""Means and sums of squares over the respondents.
 
+The estimators and variances of the papers are functions of these alone. They are computed in one pass over
+a block, and then serve every such estimator without a look at single units.
+"""
+
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from simstudy.kernels import kernel, sums_in_any_order
-from simstudy.survey.arithmetic import divide, dot, row
+from simstudy.survey.arithmetic import divide, dot, quotient, row
 
 _CANCELLATION = 1e-5
-"""A sum of squares that centring shrinks below this share has lost digits, and is computed again."""
+"""If centring leaves less than this share of a sum of squares, digits were lost, and it is computed again."""
 
 
 class Moment(NamedTuple):
@@ -46,7 +51,22 @@ class Moments:
         self.incomplete = self.size_o > 0
         """Whether there is anything to impute."""
         self.no_respondent = {"no respondent": self.m == 0}
-        self.one_respondent = {"only one respondent": self.m == 1}
+
+    @cached_property
+    def slope(self) -> np.ndarray:
+        """B̂ = ȳ_r / x̄_r, the slope of the ratio model y = βx + ε with V(ε) = σ²x."""
+        return quotient(self.y_r, self.x_r)
+
+    @cached_property
+    def no_slope(self) -> dict[str, np.ndarray]:
+        """The replicates that need B̂ and have none, by cause."""
+        return self.no_respondent | {"x is 0 for every respondent": (self.x_r == 0) & self.incomplete}
+
+    @cached_property
+    def no_correlation(self) -> dict[str, np.ndarray]:
+        """Likewise for the correlation of x and y."""
+        undefined = (self.xx_r * self.yy_r == 0) & self.incomplete
+        return {"no correlation: respondents' x or y do not vary": undefined}
 
     def __getattr__(self, name: str) -> np.ndarray:
         if name not in Moment._fields:
@@ -60,10 +80,26 @@ def at(t: np.ndarray, i: int) -> Moment:
     return Moment(*respondents, t[8, i], t[9, i], t[10, i], t[11, i], t[12, i], t[13, i], t[14, i])
 
 
+def slope_of(s: Moment) -> float:
+    """B̂, inside a kernel."""
+    return divide(s.y_r, s.x_r)
+
+
+def residual_variance(s: Moment) -> float:
+    """S²_er = Σ (y − B̂x)² / (m − 1) over the respondents."""
+    slope = slope_of(s)
+    return max(s.yy_r - slope * (2 * s.xy_r - slope * s.xx_r), 0.0) * per_degree(s)
+
+
+def per_degree(s: Moment) -> float:
+    """1 / (m − 1), or 1 if there is only one respondent."""
+    return 1 / max(s.m - 1, 1.0)
+
+
 def respondent_moments(
     x: np.ndarray, y: np.ndarray, ranks: np.ndarray, responded: np.ndarray, weights: np.ndarray
 ) -> Moments:
-    """Inputs are of (sample, 1 or response, unit), sorted by x. `weights` add up to n."""
+    """The moments of a block. Arrays are of (sample, 1 or response, unit), and `weights` add up to n."""
     return Moments(_table(x, y, ranks, responded, weights), responded.shape)
 
 
@@ -83,7 +119,7 @@ def _table(
             xx_s += w[k] * u[k] ** 2
         for r in range(responses):
             values, inside = row(y, s, r), responded[s, r]
-            centre = values[n // 2]  # any would do; a poor one, or a NaN, only leads to the second pass
+            centre = values[n // 2]  # any value will do: a poor one, or NaN, leads to `_two_pass`
             m, size_r, su, sv, suu, suv, svv, excess = _sums(inside, w, u, values, centre, rank)
             size_o = n - size_r if m < sampled else 0.0
             per_r, per_o = divide(1.0, size_r), divide(1.0, size_o)
@@ -119,6 +155,7 @@ def _table(
 def _sums(
     inside: np.ndarray, w: np.ndarray, u: np.ndarray, y: np.ndarray, centre: float, rank: np.ndarray
 ) -> tuple[float, ...]:
+    """Weighted sums over the respondents of u = x − x̄_s, of v = y − centre, and of their products."""
     m = size = su = sv = suu = suv = svv = excess = 0.0
     for k in range(len(w)):
         a, v = inside[k] * w[k], y[k] - centre
@@ -131,7 +168,7 @@ def _sums(
 def _two_pass(
     inside: np.ndarray, w: np.ndarray, x: np.ndarray, y: np.ndarray, per_r: float
 ) -> tuple[float, ...]:
-    """Means and sums of squares about one respondent's own values, so that ties give exactly 0."""
+    """The same moments without loss of digits. Centring on one respondent makes equal values give exactly 0."""
     x_0 = y_0 = du = dv = xx = xy = yy = 0.0
     for k in range(len(w)):
         if inside[k]:

@@ -1,7 +1,4 @@
-"""A survey study: populations × mechanisms × rates, as an ordinary `Study`.
-
-Where the first release gave wrong results, so that its stores must not be continued.
-"""
+"""A survey study: populations × mechanisms × rates, turned into an ordinary `Study`."""
 
 import copy
 import dataclasses
@@ -17,6 +14,8 @@ from simstudy.survey import cell
 from simstudy.survey.attachments import attachments
 from simstudy.survey.checks import SurveyParts, rate_faults
 from simstudy.survey.data import PlainTarget
+from simstudy.survey.estimator import Method, overrides
+from simstudy.survey.methods.mean import Mean
 from simstudy.survey.methods.multiple_ratio import MultipleRatio
 from simstudy.survey.parts import Design, Mechanism, Population
 from simstudy.survey.plan import Plan
@@ -40,16 +39,51 @@ _PASSED_ON = (
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Which estimator can be trusted on these populations, under these kinds of nonresponse?
+    """A simulation study of nonresponse: which estimator can be trusted on these populations?
+
+    Every population is crossed with every mechanism and rate. In each such cell, samples are drawn by the design,
+    some units fail to respond, and all estimators are applied to the same data. Give it to `simstudy.run`.
 
     Args:
-        design: One design, or a dict of them, which adds the dimension `design`.
-        rates: Mean probabilities of nonresponse. Leave them out if every mechanism has its own.
-        estimators: `Estimator` values, or plain functions of a `SurveyData` that estimate the target.
-        targets: In the place of `target`, several by label, which adds the dimension `target`.
-        draws: Realize each population this many times, which adds the dimension `draw`.
+        name: The study's name. Its store is NAME.zarr by default.
+        populations: `Population` values, by label.
+        design: One `Design`, or a dict of them by label, which adds the dimension `design`.
+        mechanisms: `Mechanism` values, by label.
+        rates: Mean probabilities of nonresponse, each from 0 to below 1. Leave them out if every mechanism
+            has its own rate.
+        estimators: By label: `Estimator` values, or plain functions of a `SurveyData` that estimate the target.
+        samples: How many samples to draw in each cell. With `precision`, it is the most that are drawn.
+        target: "mean" or "total": what is estimated of y.
+        targets: In the place of `target`, several targets by label, which adds the dimension `target`.
+        draws: Realize each population this many times, up to 10,000, which adds the dimension `draw`.
+        seed: The whole number from which all random streams are derived.
+        responses_per_sample: How many response sets to draw for each sample.
+        keep: Which single replicates the store keeps: "first", "all" or "none". See `Study`.
+        keep_samples: How many samples of each cell `keep="first"` keeps. See `Study`.
+        tolerate: Types of exception that count as a failed replicate, and not as an error.
+        confidence: The level of the intervals, such as 0.95.
+        precision: A `Precision`, to stop each cell once its figures are precise enough.
+        exclude: A function of the factors that returns True for the cells to leave out.
+        measures: Measures of your own, by name. See `Study`.
+        groups: Further ways to group levels in tables: for each name, a factor and a dict from its labels
+            to their groups. Labels that it leaves out go into the group "other".
+        source: Where the study came from. `load_study` fills it in.
 
-    The other arguments are those of `Study`.
+    Example:
+        >>> import simstudy
+        >>> from simstudy import survey
+        >>> study = survey.Survey(
+        ...     "first",
+        ...     populations={"firms": survey.LinearPopulation()},
+        ...     design=survey.SRSWOR(50),
+        ...     mechanisms={"uniform": survey.Uniform()},
+        ...     rates=[0.3],
+        ...     estimators={"mean": survey.Mean(), "ratio": survey.Ratio()},
+        ...     samples=200,
+        ... )
+        >>> rmse = simstudy.run(study, workers=0).summary("rmse", by="estimator")["value"]
+        >>> bool(rmse.sel(estimator="ratio") < rmse.sel(estimator="mean"))
+        True
     """
 
     name: str
@@ -76,11 +110,19 @@ class Survey:
     source: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     def replace(self, **changes: Any) -> "Survey":
-        """A copy with some arguments changed."""
+        """A copy with some arguments changed.
+
+        Args:
+            changes: New values for any arguments of `Survey`, by name.
+        """
         return dataclasses.replace(self, **changes)
 
     def add(self, **parts: Mapping[str, Any]) -> "Survey":
-        """A copy with more `populations`, `mechanisms`, `estimators`, `targets` or `measures`."""
+        """A copy with more parts. A label that the study already has is refused.
+
+        Args:
+            parts: Any of `populations`, `mechanisms`, `estimators`, `targets` and `measures`, each a dict by label.
+        """
         known = ("populations", "mechanisms", "estimators", "targets", "measures")
         refuse(unknown("argument", name, known) for name in parts if name not in known)
         taken = (
@@ -93,13 +135,13 @@ class Survey:
         """Check that the parts fit together, and make the study that the runner takes."""
         refuse(self._type_faults())
         parts = self.populations, self._designs, self.mechanisms, self.rates, self.estimators
-        fit = SurveyParts(*parts, self.seed, self.draws or 1, targets=self.targets)
-        study = self._unchecked_study(by_domain(self.targets, fit.frames()))
+        checked = SurveyParts(*parts, self.seed, self.draws or 1, targets=self.targets)
+        study = self._unchecked_study(by_domain(self.targets, checked.frames()))
         is_run = _is_run(study)
-        refuse(dataclasses.replace(fit, is_run=is_run).faults())
+        refuse(dataclasses.replace(checked, is_run=is_run).faults())
         shown = self.populations, self.mechanisms, self.rates, self.seed, self.draws or 1, is_run
         return study.replace(
-            estimators=with_corrections_marked(self.estimators, fit.plans()),
+            estimators=with_corrections_marked(self.estimators, checked.plans()),
             attachments=lambda: dict(attachments(*shown)),
         )
 
@@ -165,7 +207,7 @@ class Survey:
 
 
 def _by_label(factor: str, groups: Mapping[Any, str], targets: Mapping[str, Target]) -> dict[Any, str]:
-    """A target's group is that of each of its domains."""
+    """The groups by label. A group given for a target with domains applies to each of those domains."""
     if factor != "target":
         return dict(groups)
     whole = {label: label.removesuffix(f"[{target.domain}]") for label, target in targets.items()}
@@ -174,6 +216,8 @@ def _by_label(factor: str, groups: Mapping[Any, str], targets: Mapping[str, Targ
 
 
 def _is_run(study: Study) -> Callable[..., bool]:
+    """A function that tells whether the study runs any cell with the given labels."""
+
     def is_run(**labels: Any) -> bool:
         at = (
             known.index(labels[name]) if name in labels else slice(None)
@@ -185,15 +229,34 @@ def _is_run(study: Study) -> Callable[..., bool]:
 
 
 def with_corrections_marked(estimators: Mapping[str, Any], plans: Iterable[Plan]) -> Mapping[str, Any]:
-    """Resampled residuals were not centred under unequal weights. Only such a study's estimator is marked."""
-    affected = [
+    """Mark the estimators for which a release gave wrong results, so that its stores are not continued.
+
+    A mark is an attribute on a copy of the estimator, and changes its fingerprint.
+    """
+    marked = dict(estimators)
+    resampling = [
         label
-        for label, e in estimators.items()
-        if isinstance(e, MultipleRatio) and e.residuals == "resampled"
+        for label, estimator in estimators.items()
+        if isinstance(estimator, MultipleRatio) and estimator.residuals == "resampled"
     ]
-    if not affected or all(plan.has_equal_weights for plan in plans):
-        return estimators
-    marked = {label: copy.copy(estimators[label]) for label in affected}
-    for estimator in marked.values():
-        object.__setattr__(estimator, "corrects_format_1", True)
-    return {**estimators, **marked}
+    # Stores of format 1 did not centre the resampled residuals under unequal weights.
+    if resampling and not all(plan.has_equal_weights for plan in plans):
+        marked |= {label: _with_mark(marked[label], "corrects_format_1") for label in resampling}
+    for label, estimator in marked.items():
+        if _completed_was_ignored(estimator):
+            marked[label] = _with_mark(estimator, "heeds_completed")
+    return marked
+
+
+def _completed_was_ignored(estimator: Any) -> bool:
+    """In 0.1.0, only single mean and hot-deck imputation heeded a subclass's own `completed`."""
+    if not isinstance(estimator, Method) or overrides(estimator, "estimate"):
+        return False
+    was_heeded = isinstance(estimator, Mean) and estimator.traits.imputations == 1
+    return overrides(estimator, "completed") and not was_heeded
+
+
+def _with_mark(estimator: Any, mark: str) -> Any:
+    marked = copy.copy(estimator)
+    object.__setattr__(marked, mark, True)
+    return marked

@@ -1,9 +1,4 @@
-"""What the linearized variance needs to know about a method.
-
-Columns that are known for every sampled unit. One of text holds labels, and gives an indicator of each.
-
-What all matching shares: who gave to whom.
-"""
+"""Models that are fitted to the respondents, as the linearized variance needs to know them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -14,55 +9,102 @@ from simstudy.kernels import kernel
 from simstudy.survey.arithmetic import divide, quotient
 from simstudy.survey.data import SurveyData
 from simstudy.survey.frame import Frame
-from simstudy.survey.treated import Causes
+from simstudy.survey.treated import NO_CAUSES, Causes
 
 
 class Smoother(ABC):
-    """A mean of y that is fitted to the respondents, and linear in their values.
+    """A mean of y that is fitted to the respondents, and is linear in their values.
 
-    Arrays are of (sample, response, unit), and finite. A fit keeps no reference to its `SurveyData`.
+    Arrays are of (sample, response, unit), and finite. A fit that is shared between estimators must not
+    hold on to its `SurveyData`, or the block would stay in memory until the garbage collector runs.
     """
 
     @abstractmethod
     def predict(self, values: np.ndarray) -> np.ndarray:
-        """Every unit's fitted mean m of any variable, from `values` that are 0 for nonrespondents."""
+        """Fit the model to any variable, and return every unit's fitted mean.
+
+        Args:
+            values: The variable, with 0 for nonrespondents.
+        """
 
     @property
     @abstractmethod
     def leverage(self) -> np.ndarray:
-        """The share of a respondent's own value in its prediction."""
+        """The coefficient of each respondent's own value in its fitted mean."""
 
     @property
-    @abstractmethod
+    def failed(self) -> Causes:
+        """The replicates in which the model cannot be fitted, by cause."""
+        return NO_CAUSES
+
+    @property
     def no_variance(self) -> Causes:
-        """The replicates whose residuals cannot show the scatter of y."""
+        """The replicates whose residuals cannot show the scatter of y, by cause."""
+        return NO_CAUSES
+
+    @property
+    def noted(self) -> Causes:
+        """The replicates in which the fit is doubtful, by cause."""
+        return NO_CAUSES
 
 
 class Fit(Smoother):
-    """The fit behind an imputation, which also knows what each respondent gives to the imputed values."""
+    """The model behind an imputation. Subclass it to give a model of your own the linearized variance.
+
+    Write `predict`, `shares` and the property `leverage`. All three return finite arrays of
+    (sample, response, unit). The properties `failed`, `no_variance` and `noted` may name causes.
+
+    Example:
+        >>> import numpy as np, pandas as pd, simstudy
+        >>> from simstudy.survey import Fit, Method, Predicted, Traits
+        >>> class MeanOfRatios(Fit):
+        ...     def __init__(self, data):
+        ...         self.data = data
+        ...         self.part = data.responded / data.x / data.respondents[..., None]
+        ...     def predict(self, values):
+        ...         return self.data.x * np.vecdot(self.part, values)[..., None]
+        ...     def shares(self, coefficients):
+        ...         lacking = np.vecdot(self.data.weights * self.data.x * coefficients, self.data.missing)
+        ...         return lacking[..., None] * self.part / self.data.weights
+        ...     @property
+        ...     def leverage(self):
+        ...         return self.part * self.data.x
+        >>> class ByMeanOfRatios(Method):
+        ...     variance, traits = "linearized", Traits(fit="general")
+        ...     def treat(self, data, rng):
+        ...         return Predicted(data, MeanOfRatios(data))
+        >>> sample = pd.DataFrame({"x": [10, 20, 30, 40], "y": [12, None, 33, 52]})
+        >>> simstudy.estimate(
+        ...     sample, x="x", y="y", population_size=100, estimators={"own": ByMeanOfRatios()}
+        ... ).table["estimate"].round(2).tolist()
+        [30.25]
+    """
+
+    def predicted_y(self, data: SurveyData) -> np.ndarray:
+        """Every unit's fitted mean of y. A fit that several methods share may keep the result.
+
+        Args:
+            data: The block that the fit was made for.
+        """
+        return self.predict(data.y_or_zero)
 
     @abstractmethod
     def shares(self, coefficients: np.ndarray) -> np.ndarray:
-        """Each respondent's s, such that Σ_o w·coefficient·(imputed y) = Σ_r w s y; 0 for the others.
+        """Each respondent's share s in the imputed values: Σ_o w·coefficient·(imputed y) = Σ_r w s y.
 
-        With coefficients of 1, the respondent's weight is expanded by g = 1 + s.
+        It is 0 for nonrespondents. With coefficients of 1, imputing is the same as multiplying each
+        respondent's weight by 1 + s.
+
+        Args:
+            coefficients: A number for each unit, such as the indicator of a domain.
         """
-
-
-def missing(data: SurveyData) -> np.ndarray:
-    """The nonrespondents. Padding counts as none."""
-    return ~(data.responded | data.padding)
-
-
-def incomplete(data: SurveyData) -> np.ndarray:
-    """The replicates that have a nonrespondent."""
-    return data.respondents < data.sizes
 
 
 MAX_COLUMNS = 100
 
 
 def has_labels(source: Frame | SurveyData, name: str) -> bool:
+    """Whether a column holds text. As an auxiliary, such a column gives an indicator of each label."""
     return source.column(name).dtype.kind not in "fiub"
 
 
@@ -75,6 +117,7 @@ def expanded(source: Frame | SurveyData, name: str, first: int = 0) -> list[np.n
 
 
 def list_faults(key: str, names: Sequence[str], least: int = 0) -> Iterator[str]:
+    """What is wrong with the setting `key`, which must list at least `least` distinct columns."""
     if isinstance(names, str):
         yield f'{key} must be a list, such as ["{names}"].'
     elif len(names) < least:
@@ -84,6 +127,7 @@ def list_faults(key: str, names: Sequence[str], least: int = 0) -> Iterator[str]
 
 
 def column_faults(frame: Frame, names: Sequence[str]) -> Iterator[str]:
+    """Why these columns cannot serve as auxiliaries: they have gaps, or too many labels."""
     widths = {name: len(frame.classes(name)[0]) if has_labels(frame, name) else 1 for name in names}
     for name in names:
         if not has_labels(frame, name) and not np.isfinite(frame.numbers(name)).all():
@@ -97,9 +141,10 @@ def column_faults(frame: Frame, names: Sequence[str]) -> Iterator[str]:
 
 
 class DonorFit(Fit):
-    """`recipients` and their donors are positions in the flattened block.
+    """What all matching has in common: it knows which respondents gave to which nonrespondents.
 
-    A donor's own y cannot serve as the mean, since it would leave no residual. Subclasses fit a smooth one.
+    `recipients` and their donors are positions in the flattened block. A donor's own y cannot serve as the
+    fitted mean, because that would leave no residuals, so each subclass fits a smooth mean too.
     """
 
     def __init__(self, data: SurveyData, recipients: np.ndarray) -> None:
@@ -108,7 +153,7 @@ class DonorFit(Fit):
     @property
     @abstractmethod
     def _donors(self) -> np.ndarray:
-        """Of (recipient, donor). A recipient that lacks a donor stands in its place."""
+        """The positions of (recipient, donor). Where a donor is lacking, the recipient's own stands in."""
 
     def shares(self, coefficients: np.ndarray) -> np.ndarray:
         shape, count = self._responded.shape, self._donors.shape[1]
@@ -117,7 +162,7 @@ class DonorFit(Fit):
         return quotient(given.reshape(shape), self._weights)
 
     def of_donors(self, values: np.ndarray) -> np.ndarray:
-        """`values`, with the mean of its donors' in the place of each recipient's."""
+        """A copy of `values` in which each recipient has the mean of its donors' values."""
         matched = values.copy()
         matched.reshape(-1)[self._recipients] = means_at(values.ravel(), self._donors)
         return matched

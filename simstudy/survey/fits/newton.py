@@ -12,7 +12,7 @@ from simstudy.survey.fits.regression_fit import invert_gram
 MAX_STEPS = 60
 _HALVINGS = 30
 _CLOSE = 1e-8
-"""One more step from an error this small leaves only rounding, unless the solution lies at infinity."""
+"""Once the error is this small, one more step is taken. If that step is still long, λ is going to infinity."""
 _TINY = 1e-12
 
 
@@ -38,7 +38,7 @@ class NewtonSolution(NamedTuple):
 
 
 def solve(regressors: np.ndarray, weights: np.ndarray, totals: np.ndarray, link: Link) -> NewtonSolution:
-    """The first regressor must be 1. `totals` have all the replicates."""
+    """Solve for λ in every replicate. The first regressor must be 1, and `totals` must have all replicates."""
     values, slopes, ends = _solved(regressors, weights, totals, int(link))
     return NewtonSolution(values, slopes, *ends.view(bool))
 
@@ -71,7 +71,10 @@ def _solved(
 def _iterate(
     z: np.ndarray, w: np.ndarray, total: np.ndarray, link: int, f: np.ndarray, df: np.ndarray
 ) -> tuple[bool, bool, bool]:
-    """Each step is halved until it brings the totals nearer."""
+    """Solve for one replicate, leaving F and its derivative in `f` and `df`.
+
+    Each step is halved until it brings the totals nearer. Returns `converged`, `falling` and `rising`.
+    """
     (p, m), size = z.shape, dot(w, z[0])
     u, step, curvature = np.empty(m), np.empty(m), np.empty(m)
     inverse, gap, scale, room = np.empty((p, p)), np.empty(p), np.empty(p), np.empty(p)
@@ -110,6 +113,7 @@ def _iterate(
 
 
 def _form(matrix: np.ndarray, vector: np.ndarray) -> float:
+    """The quadratic form of `matrix` in `vector`."""
     found = 0.0
     for j in range(len(vector)):
         found += vector[j] * dot(matrix[j], vector)
@@ -119,6 +123,7 @@ def _form(matrix: np.ndarray, vector: np.ndarray) -> float:
 def _evaluate(
     u: np.ndarray, step: np.ndarray, length: float, link: int, f: np.ndarray, df: np.ndarray
 ) -> None:
+    """Write F and its derivative at u + length × step into `f` and `df`."""
     for k in range(len(u)):
         at = u[k] + length * step[k]
         if link == Link.LINEAR:

@@ -12,20 +12,21 @@ from simstudy.kernels import kernel
 from simstudy.survey.arithmetic import row, weighted_dot
 from simstudy.survey.data import SurveyData
 from simstudy.survey.fits.class_fit import classes_of
-from simstudy.survey.fits.fit import Fit, column_faults, expanded, has_labels, incomplete, missing
+from simstudy.survey.fits.fit import Fit, column_faults, expanded, has_labels
 from simstudy.survey.frame import Frame
 from simstudy.survey.treated import Causes
 
 COLLINEAR = "the respondents' auxiliaries are collinear"
 _COLLINEAR = 2e-10
-"""A regressor of whose squares the others leave less than this share has too few digits of its own."""
+"""A regressor is collinear if the others explain all but this share of its sum of squares."""
 
 
 class LinearModel:
-    """y = z′β + ε, with V(ε) in proportion to c = z′λ. Get it through `data.shared`.
+    """The model y = z′β + ε, with V(ε) in proportion to c = z′λ. Get it through `data.shared`.
 
-    With an intercept, the `regressors` z are centred, and `lam` is the λ that goes with them. Labels give
-    an indicator of each but the first. Labels that a sample lacks leave `spare` regressors that add nothing.
+    With an intercept, the `regressors` z are centred, and `lam` is the λ that goes with the centred ones.
+    A column of labels gives an indicator of each label but the first. If a sample lacks some labels, their
+    indicators add nothing; `spare` counts those, so that they are not mistaken for collinearity.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class LinearModel:
 
 
 def regressor_faults(frame: Frame, auxiliaries: tuple[str, ...], intercept: bool = True) -> Iterator[str]:
+    """Why no sample of this frame could be regressed on these auxiliaries."""
     if faults := list(column_faults(frame, auxiliaries)):
         yield from faults
         return
@@ -57,7 +59,7 @@ def regressor_faults(frame: Frame, auxiliaries: tuple[str, ...], intercept: bool
 def centred(
     columns: list[np.ndarray], shape: tuple[int, ...], intercept: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The regressors in a form that loses no digits when an auxiliary is far from 0; and their centres."""
+    """Return the regressors and their centres. Centring saves digits when an auxiliary is far from 0."""
     regressors, centres = np.empty((*shape[:2], len(columns), shape[2])), np.zeros((*shape[:2], len(columns)))
     for j, column in enumerate(columns):
         if intercept and j:
@@ -75,7 +77,7 @@ class RegressionFit(Fit):
     def __init__(self, data: SurveyData, model: LinearModel, expansion: np.ndarray) -> None:
         self.model, self.regressors, self.c, self.expansion = model, model.regressors, model.c, expansion
         self._responded, self._weights, self._m = data.responded, data.weights, data.respondents
-        self._fit_weights, self._incomplete = model.weights * expansion, data.shared(incomplete)
+        self._fit_weights, self._incomplete = model.weights * expansion, data.incomplete
         self._inverse, self.dependent = inverse_gram(model.regressors, self._fit_weights)
         self.collinear = self.dependent > model.spare
 
@@ -86,7 +88,7 @@ class RegressionFit(Fit):
         return self._expanded(self._of_recipients(coefficients))
 
     def shares_in(self, coefficients: np.ndarray) -> np.ndarray:
-        """The s with Σ_s w·coefficient·z′B = Σ_r w s y."""
+        """Like `shares`, for the predictions of all sampled units: the s with Σ_s w·coefficient·z′B = Σ_r w s y."""
         return self._expanded(totals(self.regressors, self._weights * coefficients, np.ones_like(self.c)))
 
     @cached_property
@@ -114,22 +116,23 @@ class RegressionFit(Fit):
 
 
 def least_squares(data: SurveyData, auxiliaries: tuple[str, ...]) -> RegressionFit:
-    """With an intercept and a constant variance. Get it through `data.shared`."""
+    """The regression with an intercept and a constant error variance. Get it through `data.shared`."""
     model = data.shared(LinearModel, auxiliaries, True, (1.0,) + (0.0,) * len(auxiliaries))
     return RegressionFit(data, model, data.responded.astype(float))
 
 
 def unfitted(data: SurveyData, auxiliaries: tuple[str, ...], for_population: bool = False) -> Causes:
-    """The replicates whose respondents cannot stand for the sample, or for the population."""
+    """The replicates in which the regression cannot predict for the whole sample, or for the population."""
     fit = data.shared(least_squares, auxiliaries)
     return {
         "no respondent": data.respondents == 0,
         **empty_labels(data, fit.model, for_population),
-        COLLINEAR: fit.dependent > 0 if for_population else fit.collinear & data.shared(incomplete),
+        COLLINEAR: fit.dependent > 0 if for_population else fit.collinear & data.incomplete,
     }
 
 
 def empty_labels(data: SurveyData, model: LinearModel, for_population: bool = False) -> Causes:
+    """The replicates in which a label that needs a prediction has no respondent."""
     found = {}
     for name in model.labelled:
         classes = data.shared(classes_of, name)
@@ -137,12 +140,13 @@ def empty_labels(data: SurveyData, model: LinearModel, for_population: bool = Fa
         if for_population:
             empty = present.sum(axis=-1) < len(data.classes(name)[0])
         else:
-            empty = (~present & (classes.sums(data.shared(missing)) > 0)).any(axis=-1)
+            empty = (~present & (classes.sums(data.missing) > 0)).any(axis=-1)
         found[f"a class of {name!r} has no respondent"] = empty
     return found
 
 
 def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Multiply each matrix by its vector."""
     return np.vecdot(matrices, vectors[..., None, :])
 
 
@@ -160,7 +164,7 @@ def inverse_gram(regressors: np.ndarray, weights: np.ndarray) -> tuple[np.ndarra
 
 @kernel
 def totals(regressors: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Σ w z × value. `weights` have all the replicates."""
+    """Σ w z × value for each regressor. `weights` must have the full shape of the block."""
     found = np.empty((weights.shape[0], weights.shape[1], regressors.shape[2]))
     for s in range(found.shape[0]):
         for r in range(found.shape[1]):
@@ -185,7 +189,7 @@ def combined(regressors: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
 
 
 def invert_gram(z: np.ndarray, w: np.ndarray, matrix: np.ndarray, squares: np.ndarray) -> int:
-    """`inverse_gram` of one replicate into `matrix`. `squares` is room to work in."""
+    """`inverse_gram` for one replicate, written into `matrix`. `squares` is scratch space."""
     for i in range(len(z)):
         for j in range(i + 1):
             matrix[i, j] = matrix[j, i] = weighted_dot(w, z[i], z[j])
@@ -193,7 +197,7 @@ def invert_gram(z: np.ndarray, w: np.ndarray, matrix: np.ndarray, squares: np.nd
 
 
 def invert(matrix: np.ndarray, squares: np.ndarray) -> int:
-    """In place, by Gauss-Jordan steps. Return the number of dependent rows."""
+    """Invert in place, by Gauss-Jordan steps. Return the number of dependent rows, which are set to 0."""
     p, dependent = len(matrix), 0
     for i in range(p):
         squares[i] = matrix[i, i]

@@ -1,9 +1,6 @@
-"""Weighting, duplication and historical substitution: Table 1 of Platek and Gray (1978).
+"""Weighting, duplication and historical substitution within classes: Table 1 of Platek and Gray (1978)."""
 
-Making up for missing units within classes: by inflating weights, or by duplicating respondents.
-"""
-
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -20,70 +17,34 @@ from simstudy.survey.fits.class_fit import ClassFit, classes_of
 from simstudy.survey.frame import Frame
 from simstudy.survey.mechanisms.response_errors import RECORD_FACTOR
 from simstudy.survey.methods.reweighted import Reweighted
+from simstudy.survey.parts import added_field
 from simstudy.survey.plan import Plan
-from simstudy.survey.treated import Variable
+from simstudy.survey.targets import Target
+from simstudy.survey.treated import TotalVariance, Treated, Variable
+from simstudy.survey.variances.ordinary import Traits
 
 
 class UnitRoles(NamedTuple):
-    """Masks of (sample, response, unit), and each unit's value times its design weight, or else 0."""
+    """The part that each unit plays in a `Balance`. Arrays are of (sample, response, unit)."""
 
     carriers: np.ndarray
-    """Those whose weights make up for the units without a value."""
+    """Marks the units whose weights grow, to make up for the units without a value."""
     kept: np.ndarray
-    """Those that keep their own weights."""
+    """Marks the units that have a value and keep their own weights."""
     weighted: np.ndarray
-
-
-class Balance:
-    """In each class, the weights of the carriers grow to stand for all units but the kept ones.
-
-    With a `minimum` of carriers, classes that have fewer are collapsed into groups.
-
-    Attributes:
-        total: The sum of the weighted values, inflated so.
-        collapsed: The replicates in which classes were collapsed.
-        impossible: Those in which a group has missing units and no carrier.
-        nobody: Those in which there are missing units and no carrier at all.
-    """
-
-    def __init__(self, classes: Classes, units: UnitRoles, minimum: int | None) -> None:
-        self._classes, self._units = classes, units
-        self.total, self._groups, flags = _balanced(classes.codes, classes.count, *units, int(minimum or 0))
-        self.collapsed, self.impossible, self.nobody = flags
-
-    @cached_property
-    def groups(self) -> Classes:
-        if not self.collapsed.any():
-            return self._classes
-        return Classes(self._classes.spread(self._groups), self._classes.count)
-
-    def inflated(self) -> np.ndarray:
-        """Each carrier's factor: its group's inverse response rate."""
-        carriers, missing = self._counts
-        return self.groups.spread(1 + quotient(missing, carriers), self._units.carriers)
-
-    def duplicated(self, rng: np.random.Generator) -> np.ndarray:
-        """The same in whole numbers: W + 1 for a simple random subsample of carriers, W for the rest."""
-        keys = uniform_numbers(rng, *self._units.carriers.shape)
-        return _duplicated(self.groups.codes, self._units.carriers, *self._counts, keys)
-
-    @property
-    def _counts(self) -> tuple[np.ndarray, np.ndarray]:
-        carriers, kept, _ = self._units
-        return self.groups.sums(carriers), self.groups.sums(~(carriers | kept))
+    """Each unit's value times its design weight, or 0 if it has no value."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Adjustment(Method):
-    """Equation 4.3. The population's mean is that total over the sum of the design weights.
-
-    Args:
-        classes: The column of balancing areas or weighting classes. By default there is one class.
-        min_respondents: Collapse a class that has fewer with its neighbours. By default none is collapsed.
-    """
+    """What the three methods share: the classes, and the collapsing of those with too few respondents."""
 
     classes: str | None = None
     min_respondents: int | None = None
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(fit="general")
 
     def setting_faults(self) -> Iterator[str]:
         if (minimum := self.min_respondents) is None:
@@ -101,69 +62,84 @@ class Adjustment(Method):
             yield f"min_respondents = {self.min_respondents} is more than the {plan.n} sampled. Lower it."
         yield from super().faults(frame, plan)
 
-    def treat(self, data: SurveyData, rng: np.random.Generator) -> Reweighted:
-        balance, units = self._balance(data), self._units(data)
-        expansion = (balance.duplicated(rng) if self._duplicates else balance.inflated()) + units.kept
-        failed, noted = _causes(balance)
-        if self.variance != "linearized":
-            return Reweighted(data, self._values(data), expansion, None, failed=failed, noted=noted)
-        counted = quotient(1.0, data.weights)  # with this for x, Σ wx is a number of units
-        fit = ClassFit(data, balance.groups, counted, bool(self.classes))
-        noted |= fit.few_donors
-        unrounded = data.responded + fit.shares(np.ones(data.weights.shape))
-        return Reweighted(
-            data,
-            self._values(data),
-            expansion,
-            fit,
-            unrounded,
-            failed=failed,
-            no_variance=fit.no_variance,
-            noted=noted,
-        )
+    def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
+        balance = Balance(data.shared(classes_of, self.classes), self._units(data), self.min_respondents)
+        factors = balance.duplicated(rng) if self._duplicates else None
+        return _Balanced(data, balance, factors, self._substituted(data), self.classes is not None)
 
-    def estimate(self, data: SurveyData, rng: np.random.Generator) -> Estimate:
-        if self.variance != "linearized" and not self._duplicates:
-            failed, noted = _causes(balance := self._balance(data))
-            return Estimate(balance.total / data.weight_total, failed=failed, noted=noted)
-        treated, variance = self.treat(data, rng), None
-        mean = np.vecdot(treated.expansion, self._units(data).weighted) / data.weight_total
-        if self.variance == "linearized":
-            centre = mean[..., None] if data.target == "mean" else 0.0
-            variance = treated.variance(Variable(np.ones(1)), centre) / data.weight_total**2
-        return Estimate(
-            mean, variance, failed=treated.failed, no_variance=treated.no_variance, noted=treated.noted
-        )
+    def _substituted(self, data: SurveyData) -> Mapping[str, np.ndarray]:
+        """The columns in which the method put historical values."""
+        return {}
 
     @property
     def _duplicates(self) -> bool:
         return False
 
-    def _values(self, data: SurveyData) -> np.ndarray:
-        return data.y_or_zero
-
     def _units(self, data: SurveyData) -> UnitRoles:
         return data.shared(_respondents)
-
-    def _balance(self, data: SurveyData) -> Balance:
-        return Balance(data.shared(classes_of, self.classes), self._units(data), self.min_respondents)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Weighting(Adjustment):
-    """Methods (a) and (c): inflate the respondents' weights by n_b / m_b."""
+    """Multiply each respondent's weight by its class's number of sampled units over its respondents.
+
+    Use it for units that gave no answers at all, when response is about uniform within classes.
+
+    Args:
+        classes: The column of weighting classes or balancing areas. By default the sample is one class.
+        min_respondents: A class that has fewer respondents is collapsed with its neighbours, in the order of
+            their labels. By default none is collapsed, and a class without respondents gives no estimate.
+        variance: "linearized" or "bootstrap", which allow for nonresponse; "ordinary", which takes the
+            final weights for design weights; or "none".
+
+    References:
+        Platek and Gray (1978), methods (a) and (c) of Table 1.
+
+    Example:
+        >>> import pandas as pd, simstudy
+        >>> from simstudy.survey import Weighting
+        >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})
+        >>> sample["area"] = list("aaabbb")
+        >>> simstudy.estimate(
+        ...     sample, x="x", y="y", population_size=100, estimators={"e": Weighting(classes="area")}
+        ... ).table["estimate"].round(2).tolist()
+        [0]
+    """
 
     kind = "weighting"
     is_random = False
-    variance: Literal["none", "linearized", "bootstrap"] = "none"
+    variance: str = "none"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Duplication(Adjustment):
-    """Methods (b) and (d): count a random subsample of respondents once more than the others."""
+    """Make up for nonrespondents by counting a random subsample of their class's respondents once more.
+
+    Its expectation is `Weighting`. It keeps each factor a whole number, at the cost of a larger variance.
+
+    Args:
+        classes: The column of weighting classes or balancing areas. By default the sample is one class.
+        min_respondents: A class that has fewer respondents is collapsed with its neighbours, in the order of
+            their labels. By default none is collapsed, and a class without respondents gives no estimate.
+        variance: "linearized" or "bootstrap", which allow for nonresponse; "ordinary", which takes the
+            final weights for design weights; or "none".
+
+    References:
+        Platek and Gray (1978), methods (b) and (d) of Table 1.
+
+    Example:
+        >>> import pandas as pd, simstudy
+        >>> from simstudy.survey import Duplication
+        >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})
+        >>> sample["area"] = list("aaabbb")
+        >>> simstudy.estimate(
+        ...     sample, x="x", y="y", population_size=100, estimators={"e": Duplication(classes="area")}
+        ... ).table["estimate"].round(2).tolist()
+        [0]
+    """
 
     kind = "duplication"
-    variance: Literal["none", "linearized", "bootstrap"] = "none"
+    variance: str = "none"
 
     @property
     def _duplicates(self) -> bool:
@@ -172,16 +148,41 @@ class Duplication(Adjustment):
 
 @dataclass(frozen=True, kw_only=True)
 class Historical(Adjustment):
-    """Substitute the historical value in `column` where there is one, `then` make up for the rest.
+    """Give each nonrespondent its historical value if it has one, and make up for the rest by weights.
 
-    "weighting" (e1) inflates respondents and substitutes alike. "duplication" (e2) duplicates
-    respondents only, and "respondent-weighting" is its expectation, equation 4.2.
+    Use it when earlier values, such as those of a census or of the last wave, exist for most units.
+
+    Args:
+        classes: The column of weighting classes or balancing areas. By default the sample is one class.
+        min_respondents: A class that has fewer respondents is collapsed with its neighbours, in the order of
+            their labels. By default none is collapsed, and a class without respondents gives no estimate.
+        column: The column of historical values. It may have gaps.
+        then: How to make up for nonrespondents without such a value. "weighting" raises the weights of
+            respondents and substitutes alike. "duplication" duplicates respondents only, and
+            "respondent-weighting" is the expectation of that.
+        variance: "bootstrap"; "ordinary", which takes the values and weights as given; or "none".
+
+    References:
+        Platek and Gray (1978), methods (e1) and (e2) of Table 1, and equation 4.2.
+
+    Example:
+        >>> import pandas as pd, simstudy
+        >>> from simstudy.survey import Historical
+        >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})
+        >>> simstudy.estimate(
+        ...     sample, x="x", y="y", population_size=100, estimators={"e": Historical()}
+        ... ).table["estimate"].round(2).tolist()
+        [0]
     """
 
     kind = "historical"
-    variance = "none"
     column: str = "x"
     then: Literal["weighting", "duplication", "respondent-weighting"] = "weighting"
+    variance: str = added_field("none", "0.2.0")
+
+    @property
+    def traits(self) -> Traits:
+        return Traits()
 
     def column_names(self) -> list[str]:
         return [*super().column_names(), self.column]
@@ -198,8 +199,8 @@ class Historical(Adjustment):
     def _duplicates(self) -> bool:
         return self.then == "duplication"
 
-    def _values(self, data: SurveyData) -> np.ndarray:
-        return data.shared(_with_records, self.column)[0]
+    def _substituted(self, data: SurveyData) -> Mapping[str, np.ndarray]:
+        return {"y": data.shared(_with_records, self.column)[0]}
 
     def _units(self, data: SurveyData) -> UnitRoles:
         units = data.shared(_with_records, self.column)[1]
@@ -208,10 +209,91 @@ class Historical(Adjustment):
         return UnitRoles((units.carriers | units.kept) & ~data.padding, data.padding, units.weighted)
 
 
-def _causes(balance: Balance) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """The replicates that failed, and those that are noted."""
-    failed = {"no respondent": balance.nobody, "a class has no respondent": balance.impossible}
-    return failed, {"classes collapsed": balance.collapsed & ~balance.nobody}
+
+
+class Balance:
+    """The response rates of the classes. In each, the carriers grow to stand for all but the kept units.
+
+    With a `minimum` number of carriers, classes that have fewer are collapsed into groups.
+
+    Attributes:
+        total: The estimated total, with the carriers' weights divided by their group's response rate.
+        collapsed: Marks the replicates in which classes were collapsed.
+        impossible: Marks those in which a group has missing units and no carrier.
+        nobody: Marks those in which there are missing units and no carrier at all.
+    """
+
+    def __init__(self, classes: Classes, units: UnitRoles, minimum: int | None) -> None:
+        self._classes, self.units = classes, units
+        self.total, self._groups, flags = _balanced(classes.codes, classes.count, *units, int(minimum or 0))
+        self.collapsed, self.impossible, self.nobody = flags
+
+    @cached_property
+    def groups(self) -> Classes:
+        if not self.collapsed.any():
+            return self._classes
+        return Classes(self._classes.spread(self._groups), self._classes.count)
+
+    def inflated(self) -> np.ndarray:
+        """Each carrier's factor: its group's inverse response rate."""
+        carriers, missing = self._counts
+        return self.groups.spread(1 + quotient(missing, carriers), self.units.carriers)
+
+    def duplicated(self, rng: np.random.Generator) -> np.ndarray:
+        """The same in whole numbers: W + 1 for a simple random subsample of carriers, W for the rest."""
+        keys = uniform_numbers(rng, *self.units.carriers.shape)
+        return _duplicated(self.groups.codes, self.units.carriers, *self._counts, keys)
+
+    @property
+    def _counts(self) -> tuple[np.ndarray, np.ndarray]:
+        carriers, kept, _ = self.units
+        return self.groups.sums(carriers), self.groups.sums(~(carriers | kept))
+
+
+class _Balanced(Reweighted):
+    """The weights that a `Balance` gives. `duplicated` holds their whole-number factors, if any were drawn.
+
+    The population's mean is the total divided by the sum of the design weights (equation 4.3). Under unequal
+    weights the final weights have another sum, because the response rates count units.
+    """
+
+    def __init__(
+        self,
+        data: SurveyData,
+        balance: Balance,
+        duplicated: np.ndarray | None,
+        substituted: Mapping[str, np.ndarray],
+        has_classes: bool,
+    ) -> None:
+        failed = {"no respondent": balance.nobody, "a class has no respondent": balance.impossible}
+        noted = {"classes collapsed": balance.collapsed & ~balance.nobody}
+        Treated.__init__(self, data, None, failed=failed, noted=noted)
+        self.completed, self._balance, self._has_classes = substituted, balance, has_classes
+        if duplicated is None:
+            self.mean = balance.total / data.weight_total
+        else:
+            self.expansion = duplicated + balance.units.kept
+            self.mean = np.vecdot(self.expansion, balance.units.weighted) / data.weight_total
+
+    @cached_property
+    def expansion(self) -> np.ndarray:
+        return self._balance.inflated() + self._balance.units.kept
+
+    @cached_property
+    def fit(self) -> ClassFit:
+        counted = quotient(1.0, self.data.weights)  # with this for x, Σ wx is a number of units
+        return ClassFit(self.data, counted, self._balance.groups if self._has_classes else None)
+
+    def estimate(self, target: Target, variance: TotalVariance | None = None) -> Estimate:
+        if variance is None or not target.plain:
+            return super().estimate(target, variance)
+        centre = self.mean[..., None] if target.plain == "mean" else 0.0
+        of_total = variance(Variable("y", np.ones(1), centre=centre))
+        return target.from_mean(self.data, self.mean, of_total / self.data.weight_total**2)
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        return self.fit.shares(np.ones(self.data.weights.shape))
 
 
 def _respondents(data: SurveyData) -> UnitRoles:
@@ -219,7 +301,7 @@ def _respondents(data: SurveyData) -> UnitRoles:
 
 
 def _with_records(data: SurveyData, column: str) -> tuple[np.ndarray, UnitRoles]:
-    """y with the historical values of nonrespondents, or else 0. Those that got one are kept."""
+    """y with each nonrespondent's historical value, or 0 if it has none; and the roles that follow."""
     history = data.column(column) * _record_factor(data)
     substituted = ~(data.responded | np.isnan(history))
     values = choose(substituted, history, data.y_or_zero)

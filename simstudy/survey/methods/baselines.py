@@ -1,73 +1,105 @@
-"""The yardstick: what the survey would have found had everyone answered.
+"""The two estimators that others are compared with: full response, and the respondents alone."""
 
-The mean of the respondents.
-"""
-
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal
+from functools import cached_property
 
 import numpy as np
 
-from simstudy.study.estimate import Estimate
 from simstudy.survey.data import SurveyData
-from simstudy.survey.designs.srswor import mean_variance
 from simstudy.survey.estimator import Method
-from simstudy.survey.fits.class_fit import class_fit
-from simstudy.survey.frame import Frame
+from simstudy.survey.fits.class_fit import ClassFit, class_fit
 from simstudy.survey.methods.reweighted import Reweighted
-from simstudy.survey.plan import Plan
-from simstudy.survey.requirements import needs_srswor
-from simstudy.survey.treated import Treated
+from simstudy.survey.treated import NO_CAUSES, Treated
+from simstudy.survey.variances.ordinary import Traits
 
 
 @dataclass(frozen=True)
 class FullResponse(Method):
-    """The true y of the whole sample, with the design's variance estimate under either name."""
+    """What the survey would have found had everyone answered. Add it to a study as a yardstick.
+
+    It uses the true y of the whole sample, so it works only in a simulation. Reports show it, and never
+    recommend it.
+
+    Args:
+        variance: "ordinary" or "linearized", which here are both the design's variance estimate; or "none".
+
+    Example:
+        >>> import simstudy
+        >>> from simstudy.survey import FullResponse
+        >>> study = simstudy.load_study("beaumont1999")
+        >>> "yardstick" in study.add(estimators={"yardstick": FullResponse()}).estimators
+        True
+    """
 
     kind = "full-response"
     is_random = False
-    variance: Literal["ordinary", "linearized", "none"] = "ordinary"
+    variance: str = "ordinary"
 
     @property
     def needs_truth(self) -> bool:
         return True
 
+    @property
+    def traits(self) -> Traits:
+        return Traits(fit="general")
+
     def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
-        return _Observed(data, data.true_y)
-
-
-class _Observed(Treated):
-    def as_observed(self) -> Treated:
-        return self
+        treated = Treated(data, {"y": data.true_y})
+        treated.is_observed = True
+        return treated
 
 
 @dataclass(frozen=True)
 class RespondentMean(Method):
-    """The respondents alone, whose weights grow by one factor to those of the whole sample.
+    """Ignore the nonrespondents: all respondents' weights grow by one factor, to those of the sample.
 
-    The variance "srswor" is (1/m − 1/N) s²_r, as in Rancourt, Lee and Särndal (1994, section 5).
+    It is unbiased only if response is uniform. Use it to see how much the other methods gain.
+
+    Args:
+        variance: "srswor", which is (1/m − 1/N) s²_r for m respondents and holds only under SRSWOR; or
+            "linearized", "bootstrap", "ordinary" or "none".
+
+    References:
+        Rancourt, Lee and Särndal (1994), section 5.
+
+    Example:
+        >>> import pandas as pd, simstudy
+        >>> from simstudy.survey import RespondentMean
+        >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})
+        >>> simstudy.estimate(
+        ...     sample, x="x", y="y", population_size=100, estimators={"e": RespondentMean()}
+        ... ).table["estimate"].round(2).tolist()
+        [37.0]
     """
 
     kind = "respondent-mean"
     is_random = False
-    variance: Literal["srswor", "linearized", "bootstrap", "none"] = "srswor"
+    variance: str = "srswor"
 
-    def faults(self, frame: Frame, plan: Plan) -> Iterator[str]:
-        if self.variance == "srswor":
-            return needs_srswor(plan, "the respondent mean's variance", 'variance = "linearized"')
-        return super().faults(frame, plan)
+    @property
+    def traits(self) -> Traits:
+        return Traits(fit="general", closed_forms=("srswor",))
 
     def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
-        fit = data.shared(class_fit, None, "mean")
-        expansion = data.responded + fit.shares(fit.x)
-        return Reweighted(
-            data, data.y_or_zero, expansion, fit, failed=fit.failed, no_variance=fit.no_variance
-        )
+        return _Respondents(data)
 
-    def estimate(self, data: SurveyData, rng: np.random.Generator) -> Estimate:
-        if self.variance == "linearized":
-            return super().estimate(data, rng)
-        s = data.moments
-        variance = mean_variance(s.yy_r, s.m, data.N) if self.variance == "srswor" else None
-        return Estimate(s.y_r, variance, failed=s.no_respondent, no_variance=s.one_respondent)
+
+class _Respondents(Reweighted):
+    """The respondents, whose weights grow by one factor. Their mean is known without building the weights."""
+
+    variance_notes = NO_CAUSES
+
+    def __init__(self, data: SurveyData) -> None:
+        Treated.__init__(self, data, None, failed=data.no_respondent)
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        return self.data.moments.y_r
+
+    @cached_property
+    def fit(self) -> ClassFit:
+        return self.data.shared(class_fit, None, "mean")
+
+    @cached_property
+    def expansion(self) -> np.ndarray:
+        return self.data.responded + self.fit.shares(self.fit.x)

@@ -1,7 +1,4 @@
-"""What calibration, propensity weighting and the doubly robust estimator share.
-
-Calibration for nonresponse in one step, with the distances of Deville and Särndal (1992).
-"""
+"""Calibration for nonresponse in one step, and the base of all weighting by a model of auxiliaries."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,7 +9,7 @@ import numpy as np
 
 from simstudy.survey.data import SurveyData
 from simstudy.survey.estimator import Method
-from simstudy.survey.fits.fit import incomplete, list_faults
+from simstudy.survey.fits.fit import list_faults
 from simstudy.survey.fits.newton import Link, NewtonSolution, solve
 from simstudy.survey.fits.regression_fit import (
     RegressionFit,
@@ -26,6 +23,7 @@ from simstudy.survey.methods.reweighted import Reweighted, negative_weights
 from simstudy.survey.plan import Plan
 from simstudy.survey.treated import Treated, Variable
 from simstudy.survey.variances.linearized import residuals_of
+from simstudy.survey.variances.ordinary import Traits
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,11 +32,15 @@ class ModelWeighting(Method):
 
     is_random = False
     auxiliaries: tuple[str, ...] = ("x",)
-    variance: Literal["none", "linearized"] = "none"
+    variance: str = "none"
 
     def __post_init__(self) -> None:
         self._freeze("auxiliaries")
         super().__post_init__()
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(fit="general", response_auxiliaries=self.auxiliaries)
 
     def column_names(self) -> list[str]:
         return list(self.auxiliaries)
@@ -53,11 +55,32 @@ class ModelWeighting(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class Calibration(ModelWeighting):
-    """Give the respondents weights w·F(z′λ) that reproduce the totals of 1 and of the auxiliaries.
+    """Change the respondents' weights so that they reproduce the totals of the auxiliaries.
+
+    Each weight w becomes w·F(z′λ). Use it for units that gave no answers at all, when the auxiliaries explain y
+    or response.
 
     Args:
-        distance: F(u) is 1 + u, exp u, 1 + exp u or 1 / (1 − u), in this order.
-        to: Whose totals: the population's, or those that the whole sample estimates.
+        auxiliaries: The columns of the model, known for all sampled units. They may hold numbers or labels.
+            The model always has an intercept.
+        variance: "linearized" or "bootstrap", which allow for nonresponse; "ordinary", which takes the
+            final weights for design weights; or "none".
+        distance: The form of F(u). "linear" is 1 + u, which can give negative weights. "raking" is exp u,
+            "logistic" is 1 + exp u, and "empirical-likelihood" is 1 / (1 − u).
+        to: "sample" reproduces the totals that the whole sample estimates. "population" reproduces the true
+            ones, which also removes sampling variance.
+
+    References:
+        Deville and Särndal (1992), for the distances.
+
+    Example:
+        >>> import pandas as pd, simstudy
+        >>> from simstudy.survey import Calibration
+        >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})
+        >>> simstudy.estimate(
+        ...     sample, x="x", y="y", population_size=100, estimators={"e": Calibration()}
+        ... ).table["estimate"].round(2).tolist()
+        [0]
     """
 
     kind = "calibration"
@@ -70,12 +93,13 @@ class Calibration(ModelWeighting):
             **unfitted(data, self.auxiliaries, for_population=self.to == "population"),
             "no convergence: weights of this form may not reach the totals": ~found.converged,
         }
-        fit = None
-        if self.variance == "linearized":
-            slopes = np.where(data.shared(incomplete)[..., None], found.slopes, data.responded)
-            fit = RegressionFit(data, data.shared(least_squares, self.auxiliaries).model, slopes)
+
+        def make_fit() -> RegressionFit:
+            slopes = np.where(data.incomplete[..., None], found.slopes, data.responded)
+            return RegressionFit(data, data.shared(least_squares, self.auxiliaries).model, slopes)
+
         kind = Reweighted if self.to == "sample" else _ToPopulation
-        return kind.fitted(data, found.values, fit, failed, negative_weights(found.values))
+        return kind(data, found.values, make_fit, failed=failed, noted=negative_weights(found.values))
 
 
 def _calibrated(data: SurveyData, auxiliaries: tuple[str, ...], distance: str, to: str) -> NewtonSolution:
@@ -92,20 +116,19 @@ def _calibrated(data: SurveyData, auxiliaries: tuple[str, ...], distance: str, t
 
 
 class _ToPopulation(Reweighted):
-    """The total of the fitted means is known, so only the residuals vary: v(g e) + Σ_r w g (g − 1) e².
+    """Weights that reproduce the population's totals.
 
-    At full response it is the usual v(g e), with residuals as they are.
+    The total of the fitted means is then known, so only the residuals vary: v(g e) + Σ_r w g (g − 1) e². At full
+    response this is the usual v(g e), and the residuals are not corrected for leverage.
     """
 
-    def variance(self, variable: Variable, centre: np.ndarray | float = 0.0) -> np.ndarray:
+    def linearized_variance(self, variable: Variable) -> np.ndarray:
         data, g = self.data, self.expansion
-        assert self.fit is not None
-        values = variable.of(self.values) * data.responded
+        values = self._of_respondents(variable)
         residuals = residuals_of(values, self.fit.predict(values), self._leverage, data.responded)
-        census = np.maximum(np.vecdot((g - 1) * residuals**2, self.weights), 0) * data.shared(incomplete)
+        census = np.maximum(np.vecdot((g - 1) * residuals**2, self.weights), 0) * data.incomplete
         return data.plan.total_variance(g * residuals, data.units) + census
 
     @cached_property
     def _leverage(self) -> np.ndarray:
-        assert self.fit is not None
-        return self.fit.leverage * self.data.shared(incomplete)[..., None]
+        return self.fit.leverage * self.data.incomplete[..., None]

@@ -1,7 +1,4 @@
-"""Imputation by the predictions of a scikit-learn regressor, as in Dagdoug, Goga and Haziza (2025).
-
-A scikit-learn regressor, fitted to the respondents of each replicate.
-"""
+"""Imputation by the predictions of a scikit-learn regressor, as in Dagdoug, Goga and Haziza (2025)."""
 
 import copy
 import importlib
@@ -9,7 +6,7 @@ import importlib.util
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -17,12 +14,14 @@ from simstudy.errors import unknown
 from simstudy.study.checks import count_faults
 from simstudy.survey.arithmetic import Classes, quotient
 from simstudy.survey.data import SurveyData
-from simstudy.survey.fits.fit import Fit, column_faults, expanded, incomplete, list_faults
+from simstudy.survey.estimator import Method
+from simstudy.survey.fits.fit import Fit, column_faults, expanded, list_faults
 from simstudy.survey.fits.regression_fit import least_squares
 from simstudy.survey.frame import Frame
-from simstudy.survey.methods.imputed import Imputation, Predicted
+from simstudy.survey.methods.imputed import Predicted
 from simstudy.survey.plan import Plan
 from simstudy.survey.treated import Causes, Treated
+from simstudy.survey.variances.ordinary import Traits
 
 MODELS = {
     "tree": ("sklearn.tree", "DecisionTreeRegressor"),
@@ -30,20 +29,38 @@ MODELS = {
     "boosting": ("sklearn.ensemble", "GradientBoostingRegressor"),
 }
 _NOT_SETTINGS = ("random_state", "n_jobs", "verbose", "warm_start")
-"""The run seeds each fit, and spreads the work."""
+"""Parameters that users cannot set, because the run seeds each fit and spreads the work itself."""
 _MAX_FOLDS, _TRIAL_UNITS = 100, 200
 
 
 @dataclass(frozen=True, kw_only=True)
-class Learner(Imputation):
-    """Impute what a regressor predicts from the auxiliaries.
+class Learner(Method):
+    """Impute what a scikit-learn regressor predicts from the auxiliaries.
+
+    Use it when y depends on many auxiliaries, or on them in an unknown way. It fits one model for each replicate,
+    so it is much slower than the other methods. It needs `pip install 'simstudy[learners]'`.
 
     Args:
-        model: "tree", "forest" or "boosting"; from Python, any scikit-learn regressor. It is copied for each
-            fit, and a `random_state` of None is set from the study's stream.
+        model: "tree", "forest" or "boosting"; from Python, also any scikit-learn regressor. It is copied for
+            each fit, and a `random_state` of None is set from the study's stream.
+        auxiliaries: The columns to predict from, known for all sampled units. They may hold numbers or labels.
         settings: Parameters of the model, by their names in scikit-learn.
         weighted: Whether unequal design weights go to the fit as `sample_weight`.
-        folds: Of the cross-validation that gives the variance its residuals. 1 takes those of the fit itself.
+        variance: "linearized", which allows for the imputation; "ordinary", which does not; or "none".
+        folds: The number of folds, from 1 to 100, of the cross-validation that gives the linearized variance
+            its residuals. With 1, the residuals are those of the fit itself.
+
+    References:
+        Dagdoug, Goga and Haziza (2025).
+
+    Example:
+        >>> import pandas as pd, simstudy
+        >>> from simstudy.survey import Learner
+        >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})
+        >>> simstudy.estimate(
+        ...     sample, x="x", y="y", population_size=100, estimators={"e": Learner(model="tree")}
+        ... ).table["estimate"].round(2).tolist()
+        [0]
     """
 
     kind = "learner"
@@ -51,7 +68,7 @@ class Learner(Imputation):
     auxiliaries: tuple[str, ...] = ("x",)
     settings: dict[str, Any] = field(default_factory=dict, hash=False)
     weighted: bool = True
-    variance: Literal["none", "ordinary", "linearized"] = "none"
+    variance: str = "none"
     folds: int = 10
 
     def __post_init__(self) -> None:
@@ -59,6 +76,10 @@ class Learner(Imputation):
         if isinstance(self.settings, dict):
             object.__setattr__(self, "settings", dict(sorted(self.settings.items())))
         super().__post_init__()
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(fit="general", matches=True)
 
     def column_names(self) -> list[str]:
         return list(self.auxiliaries)
@@ -87,15 +108,14 @@ class Learner(Imputation):
     def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
         import sklearn
 
-        folds, weighted = self.folds * (self.variance == "linearized"), self._is_weighted(data.plan)
+        # Cross-validation multiplies the cost, and only the linearized variance has a use for its residuals.
+        folds = self.folds if self.variance == "linearized" else 0
         with sklearn.config_context(assume_finite=True, skip_parameter_validation=True):
-            fit = LearnerFit(data, self._regressor(), self.auxiliaries, weighted, folds, rng)
-        completed = data.completed_with(fit.predicted)
-        failed = {
-            "no respondent": data.respondents == 0,
-            "the model's predictions are not finite": ~np.isfinite(completed).all(axis=-1),
-        }
-        return Predicted(data, completed, fit, failed=failed, no_variance=fit.no_variance)
+            fit = LearnerFit(
+                data, self._regressor(), self.auxiliaries, self._is_weighted(data.plan), folds, rng
+            )
+        gaps = ~(np.isfinite(fit.predicted) | data.responded).all(axis=-1)
+        return Predicted(data, fit, failed={"the model's predictions are not finite": gaps})
 
     @property
     def _is_regressor(self) -> bool:
@@ -125,16 +145,18 @@ class Learner(Imputation):
 
 
 _MOST_TREES = 20
-"""Of a forest, for the shares. More would cost memory and change little."""
+"""How many trees of a forest give the shares. More would cost memory and change little."""
 _AVERAGE_LEAVES = ("DecisionTreeRegressor", "RandomForestRegressor", "ExtraTreesRegressor")
 _SEEDS = 2**32
 
 
 class LearnerFit(Fit):
-    """`predicted` is the fit of y. A learner is not linear in y, so it serves no other variable.
+    """The regressor, fitted to the respondents of each replicate.
+
+    `predicted` is the fit of y. A learner is not linear in y, so it cannot be fitted to another variable.
 
     Args:
-        regressor: An unfitted copy, which this seeds anew for each replicate.
+        regressor: An unfitted copy, which is seeded anew for each replicate.
         folds: For the respondents' residuals: 0 if they are not needed, and 1 for those of the fit itself.
     """
 
@@ -153,7 +175,7 @@ class LearnerFit(Fit):
             key for key, v in regressor.get_params().items() if key.endswith("random_state") and v is None
         ]
         self._responded, self._weights = data.responded, data.weights
-        self._few = data.shared(incomplete) & (data.respondents < 3)
+        self._few = data.incomplete & (data.respondents < 3)
         has_leaves = type(regressor).__name__ in _AVERAGE_LEAVES
         self._linear = data.shared(least_squares, auxiliaries) if folds and not has_leaves else None
         self.predicted, self._leaves = np.full(shape, np.nan), list[np.ndarray]()
@@ -164,11 +186,11 @@ class LearnerFit(Fit):
             self._learn(at, z, data.y_or_zero[at], w / w[w > 0].mean() if weighted else None, int(seeds[at]))
 
     def predict(self, values: np.ndarray) -> np.ndarray:
-        """A respondent's prediction comes from a fit without it."""
+        """The fit of y, whatever `values` are. A respondent's own prediction is cross-validated."""
         return self.predicted
 
     def shares(self, coefficients: np.ndarray) -> np.ndarray:
-        """Those in a tree's leaves, averaged over a forest. Other learners borrow a linear regression's."""
+        """The shares within a tree's leaves, averaged over a forest. Other learners use a regression's."""
         if self._linear is not None:
             return self._linear.shares(coefficients)
         shares, carried = np.zeros(self._responded.shape), self._weights * coefficients * ~self._responded
@@ -213,9 +235,9 @@ class LearnerFit(Fit):
 def _replicates(
     data: SurveyData, auxiliaries: tuple[str, ...]
 ) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
-    """The wanted ones that have something to impute and to learn from, each with its (unit, column) z."""
+    """The wanted replicates that have both donors and recipients, each with its matrix of auxiliaries."""
     columns = [np.broadcast_to(c, data.responded.shape) for name in auxiliaries for c in expanded(data, name)]
     needed = np.zeros(data.respondents.shape, bool)
-    needed[data.wanted] = (data.shared(incomplete) & (data.respondents > 0))[data.wanted]
+    needed[data.wanted] = (data.incomplete & (data.respondents > 0))[data.wanted]
     for at in map(tuple, np.argwhere(needed)):
         yield at, np.column_stack([column[at] for column in columns]).astype(float)

@@ -1,9 +1,4 @@
-"""k nearest neighbours and predictive mean matching, on several auxiliaries and within classes.
-
-The fit behind matching on several auxiliaries, or on a prediction.
-
-Finding the nearest respondents in several dimensions and within classes, with ties settled at random.
-"""
+"""Matching on several auxiliaries or on a prediction, with the search for neighbours that it needs."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -17,7 +12,7 @@ from simstudy.kernels import kernel
 from simstudy.study.checks import count_faults
 from simstudy.survey.arithmetic import Classes, quotient, row
 from simstudy.survey.data import SurveyData
-from simstudy.survey.fits.class_fit import class_fit, classes_of
+from simstudy.survey.fits.class_fit import ClassFit, class_fit, classes_of
 from simstudy.survey.fits.fit import (
     DonorFit,
     column_faults,
@@ -25,26 +20,49 @@ from simstudy.survey.fits.fit import (
     has_labels,
     list_faults,
     means_at,
-    missing,
 )
 from simstudy.survey.fits.regression_fit import RegressionFit, least_squares, regressor_faults, unfitted
 from simstudy.survey.frame import Frame
-from simstudy.survey.methods.imputed import Imputation, Matched
-from simstudy.survey.methods.multiple import Repeatable
+from simstudy.survey.methods.imputed import Matched
+from simstudy.survey.methods.multiple import Repeatable, repeated
 from simstudy.survey.methods.nearest import MAX_NEIGHBOURS
 from simstudy.survey.plan import Plan
 from simstudy.survey.treated import Causes, Treated, either
+from simstudy.survey.variances.ordinary import Traits
 
 
 @dataclass(frozen=True, kw_only=True)
-class Matching(Repeatable, Imputation):
-    """Impute from the respondents of the same class that are nearest. Ties are settled at random.
+class Matching(Repeatable):
+    """Impute from the most similar respondents in the same class. Ties are settled at random.
+
+    This covers k nearest neighbours on several auxiliaries, and predictive mean matching. Use it where you want
+    real values and do not trust a model for the values themselves.
 
     Args:
-        on: Nearest in the Euclidean distance of the auxiliaries, where another label counts as 1; or in the
-            prediction of a linear regression on them.
-        standardize: Measure each numeric auxiliary in its standard deviations in the sample.
-        donor: Impute the mean y of the `neighbours`, or the y of a random one.
+        auxiliaries: The columns to match on, known for all sampled units. They may hold numbers or labels.
+        on: "auxiliaries" measures Euclidean distance, in which a different label counts as 1. "prediction"
+            measures the distance between predictions of a linear regression on the auxiliaries.
+        standardize: Whether to divide each numeric auxiliary by its standard deviation in the sample.
+        neighbours: How many of the nearest respondents to use, from 1 to 100.
+        donor: "mean" imputes the mean y of the neighbours, and "random" the y of one of them.
+        classes: A column that is known for all sampled units. Each of its values is an imputation class.
+            By default the sample is one class.
+        variance: "linearized", which allows for the imputation; "ordinary", which does not; or "none".
+        imputations: The number of data sets, from 1 to 1,000. More than 1 is multiple imputation, which has
+            Rubin's variance and a t interval; `variance` is then left out. It needs `donor="random"`
+            and more than one neighbour.
+
+    References:
+        Yang and Kim (2020), for the variance of matching on a prediction.
+
+    Example:
+        >>> import pandas as pd, simstudy
+        >>> from simstudy.survey import Matching
+        >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})
+        >>> simstudy.estimate(
+        ...     sample, x="x", y="y", population_size=100, estimators={"e": Matching(neighbours=2)}
+        ... ).table["estimate"].round(2).tolist()
+        [0]
     """
 
     kind = "matching"
@@ -54,11 +72,15 @@ class Matching(Repeatable, Imputation):
     neighbours: int = 1
     donor: Literal["mean", "random"] = "mean"
     classes: str | None = None
-    variance: Literal["none", "ordinary", "linearized"] = "none"
+    variance: str = "none"
 
     def __post_init__(self) -> None:
         self._freeze("auxiliaries")
         super().__post_init__()
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(fit="general", matches=True, imputations=self.imputations)
 
     def column_names(self) -> list[str]:
         return [*self.auxiliaries, *([self.classes] if self.classes else [])]
@@ -78,30 +100,28 @@ class Matching(Repeatable, Imputation):
         yield from (regressor_faults if self.on == "prediction" else column_faults)(frame, self.auxiliaries)
         yield from super().faults(frame, plan)
 
-    def _drawn(self, data: SurveyData, rng: np.random.Generator, bootstrap: np.ndarray | None) -> Treated:
-        matches, at = data.shared(_matches, self.auxiliaries, self.on, self.standardize, self.classes), None
-        if bootstrap is not None and self.on == "prediction":
-            refitted = RegressionFit(data, data.shared(least_squares, self.auxiliaries).model, bootstrap)
-            at, bootstrap = refitted.predict(data.y_or_zero)[:, :, None], None
-        donors = matches.nearest(data.shared(missing), self.neighbours, rng, at)
+    def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
+        return repeated(self._impute, self.imputations, data, rng)
+
+    def _impute(self, data: SurveyData, rng: np.random.Generator, factors: np.ndarray | None) -> Treated:
+        matches = data.shared(_matches, self.auxiliaries, self.on, self.standardize, self.classes)
+        linear = data.shared(least_squares, self.auxiliaries)
+        # In a multiple imputation the random factors move the recipients' predictions, if those are matched
+        # on. Otherwise they are the chances with which the neighbours are drawn.
+        points, chances = None, factors
+        if factors is not None and self.on == "prediction":
+            refitted = RegressionFit(data, linear.model, factors)
+            points, chances = refitted.predict(data.y_or_zero)[:, :, None], None
+        donors = matches.nearest(data.missing, self.neighbours, rng, points)
         if self.donor == "random":
-            donors = _one_of(donors, rng, bootstrap)
-        fit = (PredictiveFit if self.on == "prediction" else MatchingFit)(
-            data,
-            donors,
-            data.shared(least_squares, self.auxiliaries),
-            functools.partial(matches.nearest, rng=rng),
-        )
+            donors = _one_of(donors, rng, chances)
         in_classes = data.shared(class_fit, self.classes, "mean")
-        return Matched(
-            data,
-            fit.of_donors(data.y_or_zero),
-            fit,
-            failed=self._failed(data),
-            no_variance=either(in_classes.no_variance, fit.no_variance),
-            noted=in_classes.few_donors,
-            are_predictions=donors.shape[1] > 1,
-        )
+        kind = PredictiveFit if self.on == "prediction" else MatchingFit
+        fit = kind(data, donors, linear, in_classes, functools.partial(matches.nearest, rng=rng))
+        y = fit.of_donors(data.y_or_zero)
+        treated = Matched(data, y, fit, failed=self._failed(data), noted=in_classes.noted)
+        treated.are_predictions = donors.shape[1] > 1
+        return treated
 
     def _failed(self, data: SurveyData) -> Causes:
         fit = data.shared(class_fit, self.classes, "mean")
@@ -110,7 +130,10 @@ class Matching(Repeatable, Imputation):
 
 
 class Matches:
-    """The respondents as `points`, of (sample, 1 or response, coordinate, unit)."""
+    """The respondents of a block, sorted so that their nearest can be found quickly.
+
+    `points` are the coordinates of all units, of (sample, 1 or response, coordinate, unit).
+    """
 
     def __init__(self, points: np.ndarray, responded: np.ndarray, classes: Classes) -> None:
         order = np.argsort(points[:, :, 0], axis=-1, kind="stable")
@@ -153,7 +176,7 @@ def _coordinates(data: SurveyData, name: str, standardize: bool) -> list[np.ndar
 
 
 def _one_of(donors: np.ndarray, rng: np.random.Generator, chances: np.ndarray | None) -> np.ndarray:
-    """One of each row: in proportion to its entry in `chances`, or else with equal probabilities."""
+    """Draw one donor from each row, in proportion to its entry in `chances`, or else with equal chances."""
     ends = (np.ones(donors.shape) if chances is None else chances.take(donors)).cumsum(axis=1)
     chosen = (ends[:, :-1] <= rng.random((len(donors), 1)) * ends[:, -1:]).sum(axis=1, keepdims=True)
     return np.take_along_axis(donors, chosen, axis=1)
@@ -163,10 +186,12 @@ SMOOTHED_OVER = 10
 
 
 class MatchingFit(DonorFit):
-    """The mean is a linear regression, plus the mean residual of the nearest other respondents.
+    """Who gave to whom, and a mean of y: a linear regression plus the mean residual of near respondents.
 
     Args:
-        donors: Of (nonrespondent, donor), with −1 for one that is lacking.
+        donors: Of (nonrespondent, donor), with −1 where a donor is lacking.
+        linear: The regression on the auxiliaries.
+        in_classes: The fit that counts the donors of each class.
         nearest: As `Matches.nearest`.
     """
 
@@ -175,10 +200,11 @@ class MatchingFit(DonorFit):
         data: SurveyData,
         donors: np.ndarray,
         linear: RegressionFit,
+        in_classes: ClassFit,
         nearest: Callable[[np.ndarray, int], np.ndarray],
     ) -> None:
-        super().__init__(data, np.flatnonzero(data.shared(missing)))
-        self._found, self._linear, self._nearest = donors, linear, nearest
+        super().__init__(data, np.flatnonzero(data.missing))
+        self._found, self._linear, self._in_classes, self._nearest = donors, linear, in_classes, nearest
 
     def predict(self, values: np.ndarray) -> np.ndarray:
         predicted = self._linear.predict(values)
@@ -192,7 +218,7 @@ class MatchingFit(DonorFit):
 
     @property
     def no_variance(self) -> Causes:
-        return self._linear.no_variance
+        return either(self._in_classes.no_variance, self._linear.no_variance)
 
     @cached_property
     def _donors(self) -> np.ndarray:
@@ -204,9 +230,10 @@ class MatchingFit(DonorFit):
 
 
 class PredictiveFit(MatchingFit):
-    """Donors that match in z′B differ in z, and the error of B passes that difference on to the estimate.
+    """The fit behind matching on a prediction z′B, after Yang and Kim (2020).
 
-    After Yang and Kim (2020).
+    A donor and its recipient agree in z′B but differ in z. Through that difference the error of B reaches the
+    estimate, which adds a term to the shares.
     """
 
     def shares(self, coefficients: np.ndarray) -> np.ndarray:
@@ -313,12 +340,12 @@ def _squared_distances(
 
 
 def _rounded(square: float) -> int:
-    """The bits of numbers that are not negative are in the order of those numbers."""
+    """A squared distance as a whole number, less its last bits. Such numbers keep the order of the distances."""
     return (np.float64(square).view(np.int64) + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS  # type: ignore[return-value]
 
 
 def _lot(number: int) -> int:
-    """The mixing steps of SplitMix64."""
+    """A pseudo-random number for settling ties, by the mixing steps of SplitMix64."""
     u = np.uint64
     bits = u(number) * u(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> u(30))) * u(0xBF58476D1CE4E5B9)

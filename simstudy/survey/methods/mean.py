@@ -1,77 +1,114 @@
-"""Mean imputation within classes.
+"""Imputation within classes: by the mean of the respondents, or by the value of a random one."""
 
-Random hot-deck imputation within classes.
-"""
-
-import copy
-import dataclasses
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from simstudy.kernels import kernel
-from simstudy.study.estimate import Estimate
 from simstudy.survey.arithmetic import Classes, row, uniform_numbers
 from simstudy.survey.data import SurveyData
-from simstudy.survey.estimator import Method, is_users
-from simstudy.survey.fits.class_fit import ClassFit, class_fit
-from simstudy.survey.methods.imputed import Donated, Predicted, in_classes
-from simstudy.survey.methods.multiple import Repeatable
+from simstudy.survey.estimator import Method
+from simstudy.survey.fits.class_fit import class_fit
+from simstudy.survey.methods.imputed import Donated, Predicted
+from simstudy.survey.methods.multiple import Repeatable, repeated
 from simstudy.survey.treated import Treated
-from simstudy.survey.variances.jackknife import jackknifed
+from simstudy.survey.variances.ordinary import Traits
 
 
 @dataclass(frozen=True)
 class Mean(Method):
-    """Impute the weighted mean of the respondents who have the same value in the column `classes`."""
+    """Impute the weighted mean of the respondents in the same class.
+
+    Use it for means and totals when y and response are both about uniform within classes. The imputed values
+    have no scatter, so it distorts proportions and quantiles.
+
+    Args:
+        variance: "linearized", "jackknife" or "bootstrap", which allow for the imputation; "ordinary",
+            which does not; or "none".
+        classes: A column that is known for all sampled units. Each of its values is an imputation class.
+            By default the sample is one class.
+
+    References:
+        Rao and Shao (1992), for the jackknife.
+
+    Example:
+        >>> import pandas as pd, simstudy
+        >>> from simstudy.survey import Mean
+        >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})
+        >>> sample["area"] = list("aaabbb")
+        >>> simstudy.estimate(
+        ...     sample, x="x", y="y", population_size=100, estimators={"e": Mean(classes="area")}
+        ... ).table["estimate"].round(2).tolist()
+        [37.0]
+    """
 
     kind = "mean"
     is_random = False
-    variance: Literal["none", "ordinary", "linearized", "jackknife", "bootstrap"] = "none"
+    _estimate_always_heeds_completed = True
+    variance: str = "none"
     classes: str | None = None
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(fit="class-ratio")
 
     def column_names(self) -> list[str]:
         return [] if self.classes is None else [self.classes]
 
-    def completed(self, data: SurveyData, rng: np.random.Generator) -> np.ndarray | None:
-        return self.treat(data, rng).values
-
     def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
-        fit = self._fit(data)
-        return in_classes(Predicted, data, data.completed_with(fit.predicted), fit)
-
-    def estimate(self, data: SurveyData, rng: np.random.Generator) -> Estimate:
-        if self.variance == "jackknife":
-            return jackknifed(data, self._fit(data), self._treated(data, rng).values)
-        return super().estimate(data, rng)
-
-    def _treated(self, data: SurveyData, rng: np.random.Generator) -> Treated:
-        """The estimate follows `completed`, also where a subclass overrides that."""
-        if not is_users(self, "completed"):
-            return self.treat(data, rng)
-        return dataclasses.replace(self.treat(data, copy.deepcopy(rng)), values=self.completed(data, rng))  # type: ignore[arg-type]
-
-    def _fit(self, data: SurveyData) -> ClassFit:
-        return data.shared(class_fit, self.classes, "mean")
+        fit = data.shared(class_fit, self.classes, "mean")
+        return Predicted(data, fit, noted=fit.noted)
 
 
 @dataclass(frozen=True)
 class HotDeck(Repeatable, Mean):
-    """Impute the y of a respondent in the same class, drawn with replacement in proportion to its weight."""
+    """Impute the y of a random respondent in the same class, drawn with replacement by its weight.
+
+    The imputed values are real ones, so it suits proportions and quantiles. The draws add to the variance.
+
+    Args:
+        variance: "linearized", "jackknife" or "bootstrap", which allow for the imputation; "ordinary",
+            which does not; or "none".
+        classes: A column that is known for all sampled units. Each of its values is an imputation class.
+            By default the sample is one class.
+        imputations: The number of data sets, from 1 to 1,000. More than 1 is multiple imputation, which has
+            Rubin's variance and a t interval; `variance` is then left out.
+
+    References:
+        Rao and Shao (1992), for the jackknife; Rubin (1981, 1987), for multiple imputation.
+
+    Example:
+        >>> import pandas as pd, simstudy
+        >>> from simstudy.survey import HotDeck
+        >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})
+        >>> sample["area"] = list("aaabbb")
+        >>> simstudy.estimate(
+        ...     sample, x="x", y="y", population_size=100, estimators={"e": HotDeck(classes="area")}
+        ... ).table["estimate"].round(2).tolist()
+        [0]
+    """
 
     kind = "hot-deck"
     is_random = True
 
-    def _drawn(self, data: SurveyData, rng: np.random.Generator, bootstrap: np.ndarray | None) -> Treated:
-        fit, weights = self._fit(data), data.weights if bootstrap is None else data.weights * bootstrap
-        return in_classes(Donated, data, donated(data, data.y_or_zero, weights, fit.classes, rng), fit)
+    @property
+    def traits(self) -> Traits:
+        return Traits(fit="class-ratio", imputations=self.imputations)
+
+    def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
+        return repeated(self._impute, self.imputations, data, rng)
+
+    def _impute(self, data: SurveyData, rng: np.random.Generator, factors: np.ndarray | None) -> Treated:
+        fit = data.shared(class_fit, self.classes, "mean")
+        weights = data.weights if factors is None else data.weights * factors
+        y = donated(data, data.y_or_zero, weights, fit.classes, rng)
+        return Donated(data, y, fit, failed=fit.failed, noted=fit.noted)
 
 
 def donated(
     data: SurveyData, values: np.ndarray, weights: np.ndarray, classes: Classes, rng: np.random.Generator
 ) -> np.ndarray:
-    """`values`, where each nonrespondent has that of a respondent of its class, drawn by `weights`."""
+    """A copy of `values` in which each nonrespondent has that of a respondent of its class, drawn by weight."""
     recipients = np.flatnonzero(~data.responded)
     points = uniform_numbers(rng, len(recipients))
     units = values, data.responded, weights, classes.codes
@@ -89,7 +126,10 @@ def _donated(
     missing: np.ndarray,
     points: np.ndarray,
 ) -> np.ndarray:
-    """Lay each class's donors end to end, each as long as its weight, and give each recipient a point."""
+    """Lay each class's donors end to end on a line, each taking a length equal to its weight.
+
+    Each recipient has a uniform point on its class's line, and takes the donor that it falls on.
+    """
     (samples, responses, n), completed = y.shape, np.empty(y.shape)
     order, bounds = np.empty(n, np.intp), np.empty(count + 2, np.intp)
     starts, lengths, goals, probes = np.empty(n), np.empty(count), np.empty(n), np.empty(n)
@@ -152,10 +192,11 @@ def _lay_out(
 def _search(
     starts: np.ndarray, goals: np.ndarray, found: np.ndarray, among: np.ndarray, most: int, probes: np.ndarray
 ) -> None:
-    """Move each of `found` on to the last unit that starts by its goal, `among` so many.
+    """For each goal, find the last unit that starts at or before it, by binary search.
 
-    All the binary searches take their steps together. Looking up and comparing are separate loops, or the
-    compiler would make the comparison a branch.
+    A search begins at its entry of `found`, covers `among` units, and leaves its result in `found`. All the
+    searches take their steps together. Looking up and comparing are separate loops, because the compiler
+    would otherwise turn the comparison into a slow branch.
     """
     while most > 1:
         for j in range(len(goals)):

@@ -1,6 +1,6 @@
-"""ML of Beaumont (1999), after Greenlees, Reece and Zieschang (1982), in the notation of `selection_fit`.
+"""The maximum likelihood estimator of Beaumont (1999), in the notation of `selection.py`.
 
-The parameters are α₀, α₁, d and log σ².
+The parameters are α₀, α₁, d and log σ². They are found by Newton's method within a trust region.
 """
 
 from collections.abc import Iterator
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from simstudy.kernels import kernel, sums_in_any_order
+from simstudy.survey.fits.class_fit import needs_x_positive
 from simstudy.survey.frame import Frame
 from simstudy.survey.methods.selection import (
     MAX_STEPS,
@@ -21,7 +22,6 @@ from simstudy.survey.methods.selection import (
     units_of,
 )
 from simstudy.survey.plan import Plan
-from simstudy.survey.requirements import needs_x_positive
 
 _C_SQUARED = (16 * np.sqrt(3) / (15 * np.pi)) ** 2
 _FIRST_RADIUS = 0.5
@@ -32,9 +32,28 @@ Expansion = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 @dataclass(frozen=True)
 class MLRatio(SelectionEstimator):
-    """Maximize likelihood 3.3, with normal errors and approximation 3.4.
+    """Ratio imputation by maximum likelihood, for response that depends on y itself.
 
-    It can have several maxima. This is the one reached by climbing from the ignorable fit.
+    It fits the ratio model with normal errors together with a response probability that is logistic in y. It is
+    efficient if both models hold, and can be badly biased if the errors are not normal. x must be positive. The
+    likelihood can have several maxima; this is the one reached by climbing from ordinary ratio imputation.
+
+    Args:
+        variance: "none", or "ordinary", which ignores the imputation. The paper gives no variance.
+
+    References:
+        Beaumont (1999), equations 3.3 and 3.4, after Greenlees, Reece and Zieschang (1982).
+
+    Example:
+        >>> import pandas as pd, simstudy
+        >>> from simstudy.survey import MLRatio
+        >>> sample = pd.DataFrame({"x": range(1, 31)})
+        >>> sample["y"] = 2 * sample["x"] + sample["x"] ** 0.5 * ([1, -1, 0.5, -0.5, 0] * 6)
+        >>> sample.loc[[6, 15, 20, 23, 27, 29], "y"] = None
+        >>> simstudy.estimate(
+        ...     sample, x="x", y="y", population_size=100, estimators={"e": MLRatio()}
+        ... ).table["estimate"].round(2).tolist()
+        [0]
     """
 
     kind = "ml-ratio"
@@ -66,7 +85,7 @@ class MLRatio(SelectionEstimator):
                 old[better] = new[better]
             length = np.linalg.norm(step, axis=1)
             radius = np.where(better, np.maximum(radius, 1.5 * length), length / 4)
-        return block.verdict(parameters, rows)
+        return block.finished(parameters, rows)
 
 
 def _ascent(gradient: np.ndarray, hessian: np.ndarray, radius: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,22 +10,43 @@ from simstudy.kernels import kernel, sums_in_any_order
 from simstudy.study.checks import count_faults
 from simstudy.survey.arithmetic import divide, normal_numbers, quotient, uniform_numbers
 from simstudy.survey.data import SurveyData
-from simstudy.survey.fits.ratio_fit import RatioFit
+from simstudy.survey.fits.class_fit import needs_x_positive
 from simstudy.survey.frame import Frame
-from simstudy.survey.methods.multiple import MAX_IMPUTATIONS, MultipleImputation
+from simstudy.survey.methods.imputed import ImputedRecipients, Recipients
+from simstudy.survey.methods.multiple import MAX_IMPUTATIONS, AlwaysMultiple
 from simstudy.survey.plan import Plan
-from simstudy.survey.recipients import Recipients
-from simstudy.survey.requirements import needs_x_positive
-from simstudy.survey.treated import Causes
+from simstudy.survey.treated import Treated
+from simstudy.survey.variances.ordinary import Traits
+from simstudy.survey.variances.rubin import MultiplyImputed
 
 
 @dataclass(frozen=True)
-class MultipleRatio(MultipleImputation):
-    """Impute βx + e several times, under the model y ~ N(βx, σ²x).
+class MultipleRatio(AlwaysMultiple):
+    """Impute βx + e several times under the model y ~ N(βx, σ²x), and combine by Rubin's rule.
 
-    Each imputation draws σ (Step 1), draws β (Step 2) or holds it at B̂, and draws each e from the
-    standardized residuals (Step 3′) or from the normal distribution (Step 3). Under unequal weights the
-    residuals are centred first: the weighted B̂ leaves them a mean that would pass into every imputed value.
+    Each imputation draws σ, then β, then an error e for each nonrespondent. x must be positive. Under unequal
+    weights the residuals are centred first, because the weighted B̂ leaves them a mean that would otherwise pass
+    into every imputed value.
+
+    Args:
+        imputations: The number of data sets, from 2 to 1,000.
+        residuals: "resampled" draws e from the respondents' standardized residuals (the paper's Step 3′), and
+            "normal" from the normal distribution (Step 3).
+        slope: "drawn" draws β for each data set (Step 2). "held" keeps it at B̂, which understates the variance.
+        interval: "normal", as in the paper, or "t", as in Barnard and Rubin (1999). With few imputations the
+            normal interval covers too seldom.
+
+    References:
+        Lee, Rancourt and Särndal (1994), section 2.1.
+
+    Example:
+        >>> import pandas as pd, simstudy
+        >>> from simstudy.survey import MultipleRatio
+        >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})
+        >>> simstudy.estimate(
+        ...     sample, x="x", y="y", population_size=100, estimators={"e": MultipleRatio(5)}
+        ... ).table["estimate"].round(2).tolist()
+        [0]
     """
 
     kind = "multiple-ratio"
@@ -34,19 +55,24 @@ class MultipleRatio(MultipleImputation):
     residuals: Literal["resampled", "normal"] = "resampled"
     slope: Literal["drawn", "held"] = "drawn"
 
+    @property
+    def traits(self) -> Traits:
+        return Traits(imputations=self.imputations)
+
     def setting_faults(self) -> Iterator[str]:
         return count_faults("imputations", self.imputations, 2, MAX_IMPUTATIONS)
 
     def faults(self, frame: Frame, plan: Plan) -> Iterator[str]:
         yield from needs_x_positive(frame, "multiple ratio imputation")
-        yield from plan.variance_faults()
+        yield from super().faults(frame, plan)
 
-    def _imputations(self, data: SurveyData, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        recipients, model, resampled = (
-            data.shared(Recipients),
-            data.shared(_RatioModel),
-            self.residuals == "resampled",
-        )
+    def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
+        failed = {**data.no_respondent, "only one respondent": (data.respondents == 1) & data.incomplete}
+        return MultiplyImputed(data, self._data_sets(data, rng), with_t=self.interval == "t", failed=failed)
+
+    def _data_sets(self, data: SurveyData, rng: np.random.Generator) -> Iterator[Treated]:
+        recipients, model = data.shared(Recipients), data.shared(_RatioModel)
+        resampled = self.residuals == "resampled"
         lists = recipients.starts, recipients.donor_starts, recipients.x, model.root_x, model.residuals
         for _ in range(self.imputations):
             inflation = np.sqrt(model.degrees / rng.chisquare(model.degrees))  # σ_i / σ̂
@@ -55,11 +81,7 @@ class MultipleRatio(MultipleImputation):
                 slope = slope + inflation * model.slope_error * normal_numbers(rng, *slope.shape)
             draws = (uniform_numbers if resampled else normal_numbers)(rng, len(recipients.x))
             scale = inflation * (model.correction if resampled else model.sigma)
-            yield _imputed(*lists, slope, scale, draws, resampled)
-
-    def _failed(self, data: SurveyData) -> Causes:
-        m = data.respondents
-        return {"no respondent": m == 0, "only one respondent": (m == 1) & (m < data.sizes)}
+            yield ImputedRecipients(data, _imputed(*lists, slope, scale, draws, resampled))
 
 
 class _RatioModel:
@@ -67,7 +89,7 @@ class _RatioModel:
 
     def __init__(self, data: SurveyData) -> None:
         recipients, m = data.shared(Recipients), data.moments.m.ravel()
-        self.slope, self.degrees = data.shared(RatioFit).slope.ravel(), np.maximum(m - 1, 1)
+        self.slope, self.degrees = data.moments.slope.ravel(), np.maximum(m - 1, 1)
         donors = recipients.donor_starts, recipients.donor_x, recipients.donor_y
         self.residuals, squares = _residuals(*donors, self.slope, not data.plan.has_equal_weights)
         self.sigma = np.sqrt(squares / self.degrees)

@@ -1,95 +1,96 @@
-"""Nearest-neighbour imputation, as in section 2.2 of Lee, Rancourt and Särndal (1994).
+"""Imputation by the nearest respondents in x: section 2.2 of Lee, Rancourt and Särndal (1994)."""
 
-Multiple imputation by nearest neighbours: section 2.2 of Lee, Rancourt and Särndal (1994).
-
-Finding each recipient's nearest donors in x, with ties settled at random.
-
-The fit behind nearest-neighbour imputation: who gave to whom, and a smooth mean of y along x.
-"""
-
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
 from simstudy.kernels import kernel, sums_in_any_order
 from simstudy.study.checks import count_faults
-from simstudy.study.estimate import Estimate
 from simstudy.survey.arithmetic import divide
 from simstudy.survey.data import SurveyData
+from simstudy.survey.estimator import Method
 from simstudy.survey.fits.fit import DonorFit
-from simstudy.survey.fits.ratio_fit import RatioFit
 from simstudy.survey.frame import Frame
-from simstudy.survey.methods.imputed import Imputation, Matched
-from simstudy.survey.methods.multiple import MultipleImputation
+from simstudy.survey.methods.imputed import ImputedRecipients, Matched, Recipients, mean_and_variance
+from simstudy.survey.methods.multiple import AlwaysMultiple
 from simstudy.survey.plan import Plan
-from simstudy.survey.recipients import Recipients
-from simstudy.survey.requirements import needs_srswor
 from simstudy.survey.treated import Causes, Treated
-from simstudy.survey.variances.closed_forms import Sarndal, mean_and_variance
-
-
-@dataclass(frozen=True)
-class NearestNeighbour(Imputation):
-    """Impute the y of the respondent nearest in x, or of one drawn from those that are equally near."""
-
-    kind = "nearest-neighbour"
-    reads_x = True
-    variance: Literal["none", "ordinary", "linearized", "sarndal", "bootstrap"] = "none"
-
-    def setting_faults(self) -> Iterator[str]:
-        if self.variance == "bootstrap":
-            yield 'the bootstrap fails for matching, which finds the copies of a unit. Use "linearized".'
-
-    def faults(self, frame: Frame, plan: Plan) -> Iterator[str]:
-        if self.variance == "sarndal":
-            yield from needs_srswor(plan, 'variance "sarndal"', '"linearized"')
-            if count := np.count_nonzero(frame.x < 0):
-                yield (
-                    'variance "sarndal" takes the variance of y to be proportional to x, and x is negative '
-                    f'for {count:,} units. Leave those units out, or use "linearized".'
-                )
-        yield from super().faults(frame, plan)
-
-    def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
-        recipients, donors = data.shared(Recipients), data.shared(Neighbours, 1).draw(rng)[0]
-        completed, fit = recipients.completed(data, recipients.donated(donors)), NeighbourFit(data, donors)
-        failed = {"no respondent": data.respondents == 0}
-        return Matched(data, completed, fit, failed=failed, no_variance=fit.no_variance)
-
-    def estimate(self, data: SurveyData, rng: np.random.Generator) -> Estimate:
-        if self.variance == "linearized" or not data.plan.is_srswor:
-            return super().estimate(data, rng)
-        neighbours, s = data.shared(Neighbours, 1), data.moments
-        if len(neighbours.doubtful):
-            mean, variance = mean_and_variance(data, data.shared(Recipients).donated(neighbours.draw(rng)[0]))
-        else:
-            mean, variance = data.shared(_without_ties)
-        if self.variance != "sarndal":
-            variance_or_none = None if self.variance == "none" else variance
-            return Estimate(mean, variance_or_none, failed=s.no_respondent, no_variance=s.one_respondent)
-        sarndal = data.shared(Sarndal)
-        undefined = sarndal.no_variance | data.shared(RatioFit).failed
-        return Estimate(mean, variance + sarndal.terms, failed=s.no_respondent, no_variance=undefined)
-
-
-def _without_ties(data: SurveyData) -> tuple[np.ndarray, np.ndarray]:
-    """Nothing is random then, so all variance formulas can share one imputation."""
-    return mean_and_variance(data, data.shared(Recipients).donated(data.shared(Neighbours, 1).start))
-
+from simstudy.survey.variances.ordinary import Traits
+from simstudy.survey.variances.rubin import MultiplyImputed
 
 MAX_NEIGHBOURS = 100
 
 
 @dataclass(frozen=True)
-class MultipleNearestNeighbour(MultipleImputation):
-    """Deal each nonrespondent's M nearest donors out to the M data sets, in random order."""
+class NearestNeighbour(Method):
+    """Impute the y of the respondent who is nearest in x. Ties are settled at random.
+
+    It needs no model of how y depends on x, and imputes real values. It is biased where the largest
+    nonrespondents have no respondent as large. For several auxiliaries or for classes, use `Matching`.
+
+    Args:
+        variance: "linearized", which allows for the imputation; "sarndal", which does so under SRSWOR and
+            the ratio model; "ordinary", which does not; or "none".
+
+    References:
+        Lee, Rancourt and Särndal (1994), section 2.2.
+
+    Example:
+        >>> import pandas as pd, simstudy
+        >>> from simstudy.survey import NearestNeighbour
+        >>> sample = pd.DataFrame({"x": [10, 20, 28, 40, 55, 60], "y": [12, 25, None, 41, None, 70]})
+        >>> simstudy.estimate(
+        ...     sample, x="x", y="y", population_size=100, estimators={"e": NearestNeighbour()}
+        ... ).table["estimate"].round(2).tolist()
+        [0]
+    """
+
+    kind = "nearest-neighbour"
+    reads_x = True
+    variance: str = "none"
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(fit="general", matches=True, closed_forms=("sarndal",))
+
+    def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
+        return _FromNearest(data, rng)
+
+
+@dataclass(frozen=True)
+class MultipleNearestNeighbour(AlwaysMultiple):
+    """Multiple imputation in which each nonrespondent's M nearest donors go to the M data sets.
+
+    The donors are dealt out in random order, and the data sets are combined by Rubin's rule. This is the
+    paper's method. For your own work, `Matching` with `imputations` also allows for the error of the fit.
+
+    Args:
+        imputations: M, from 2 to 100.
+        interval: "normal", as in the paper, or "t", as in Barnard and Rubin (1999). With few imputations the
+            normal interval covers too seldom.
+
+    References:
+        Lee, Rancourt and Särndal (1994), section 2.2.
+
+    Example:
+        >>> import pandas as pd, simstudy
+        >>> from simstudy.survey import MultipleNearestNeighbour
+        >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})
+        >>> simstudy.estimate(
+        ...     sample, x="x", y="y", population_size=100, estimators={"e": MultipleNearestNeighbour()}
+        ... ).table["estimate"].round(2).tolist()
+        [0]
+    """
 
     kind = "multiple-nearest-neighbour"
     reads_x = True
     imputations: int = 2
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(matches=True, imputations=self.imputations)
 
     def setting_faults(self) -> Iterator[str]:
         return count_faults("imputations", self.imputations, 2, MAX_NEIGHBOURS)
@@ -100,17 +101,45 @@ class MultipleNearestNeighbour(MultipleImputation):
                 f"{self.imputations} imputations need as many donors, and the sample has only {plan.n} "
                 "units. Lower imputations, or raise n."
             )
-        yield from plan.variance_faults()
+        yield from super().faults(frame, plan)
 
-    def _imputations(self, data: SurveyData, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        return map(data.shared(Recipients).donated, data.shared(Neighbours, self.imputations).draw(rng))
+    def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
+        recipients, donors = data.shared(Recipients), data.shared(Neighbours, self.imputations).draw(rng)
+        data_sets = (ImputedRecipients(data, recipients.donated(each)) for each in donors)
+        too_few = data.respondents < np.minimum(self.imputations, data.sizes)
+        failed = {**data.no_respondent, "fewer respondents than imputations": too_few}
+        return MultiplyImputed(data, data_sets, with_t=self.interval == "t", failed=failed)
 
-    def _failed(self, data: SurveyData) -> Causes:
-        m = data.respondents
-        return {
-            "no respondent": m == 0,
-            "fewer respondents than imputations": m < np.minimum(self.imputations, data.sizes),
-        }
+
+class _FromNearest(Matched):
+    """Each recipient has its nearest donor's y. The values and the fit are built only if they are needed."""
+
+    def __init__(self, data: SurveyData, rng: np.random.Generator) -> None:
+        Treated.__init__(self, data, None, failed=data.no_respondent)
+        neighbours = data.shared(Neighbours, 1)
+        has_ties = len(neighbours.doubtful) > 0
+        self._donors = neighbours.draw(rng)[0] if has_ties else neighbours.start
+        if data.plan.is_srswor and has_ties:
+            self.mean, self.mean_variance = _from_donors(data, self._donors)
+        elif data.plan.is_srswor:  # nothing is random, so estimators that differ in their variance share this
+            self.mean, self.mean_variance = data.shared(_from_only_nearest)
+
+    @cached_property
+    def completed(self) -> Mapping[str, np.ndarray]:
+        recipients = self.data.shared(Recipients)
+        return {"y": recipients.completed(self.data, recipients.donated(self._donors))}
+
+    @cached_property
+    def fit(self) -> "NeighbourFit":
+        return NeighbourFit(self.data, self._donors)
+
+
+def _from_donors(data: SurveyData, donors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return mean_and_variance(data, data.shared(Recipients).donated(donors))
+
+
+def _from_only_nearest(data: SurveyData) -> tuple[np.ndarray, np.ndarray]:
+    return _from_donors(data, data.shared(Neighbours, 1).start)
 
 
 _ROUNDING = 16 * np.finfo(float).eps
@@ -120,7 +149,7 @@ _ROUNDING = 16 * np.finfo(float).eps
 class Neighbours:
     """The `count` nearest donors of each recipient. Get it from `data.shared(Neighbours, count)`.
 
-    Donors are in order of x, so the nearest make an unbroken run, which begins at `start`.
+    Donors are in order of x, so a recipient's nearest ones are consecutive. `start` holds the first of them.
     """
 
     def __init__(self, data: SurveyData, count: int) -> None:
@@ -131,7 +160,7 @@ class Neighbours:
         self.count = count
         self.start, doubtful = _nearest_runs(*lists, recipients.at, repeats, count, slack)
         self.doubtful = np.flatnonzero(doubtful.view(bool))
-        """The recipients for which another run may be as near."""
+        """The recipients for which other donors may be just as near."""
         self._ties = None
         if len(self.doubtful):
             self._ties = _Ties(_equally_near(*lists, self.doubtful, self.start, count), count)
@@ -147,7 +176,11 @@ class Neighbours:
 
 
 class _Ties:
-    """Around each recipient, a run of donors that are sure to be taken, within one of all that may be."""
+    """The donors of the recipients that have ties.
+
+    Each has a range of candidates. Inside it lies a range of donors that are nearer than the tied ones, and so
+    are sure to be taken.
+    """
 
     def __init__(self, bounds: np.ndarray, count: int) -> None:
         self.first, self.first_sure, end_sure, end = bounds
@@ -181,7 +214,10 @@ def _nearest_runs(
     count: int,
     slack: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Begin with the `count` donors on the left, and move right while the donor gained is the nearer."""
+    """Each recipient's first donor, and whether it may have ties.
+
+    Begin with the `count` donors to its left. Move right as long as the donor gained is nearer than the one lost.
+    """
     start, doubtful, top = np.empty(len(x), np.intp), np.zeros(len(x), np.uint8), len(donor_x) - 1
     for j in range(len(x)):
         start[j] = at[j] - j - count  # every earlier unit is a donor or a recipient
@@ -207,9 +243,9 @@ def _equally_near(
     start: np.ndarray,
     count: int,
 ) -> np.ndarray:
-    """Where the donors that may be taken begin, where the sure ones begin and end, and where the rest end.
+    """The two ranges of `_Ties`: first candidate, first sure donor, end of the sure ones, end of all.
 
-    From one recipient to the next these bounds move only a little.
+    These bounds move little from one recipient to the next, so each search starts where the last one ended.
     """
     bounds = np.empty((4, len(which)), np.intp)
     i = a = b = c = d = 0
@@ -247,9 +283,9 @@ def _permutations(rng: np.random.Generator, count: int, size: int) -> np.ndarray
 
 
 class NeighbourFit(DonorFit):
-    """`donors` holds each recipient's position among the donors.
+    """Who gave to whom, and a smooth mean of y along x. `donors` are positions in the list of donors.
 
-    The mean is a straight line in each of about √m / 2 stretches of x.
+    For m respondents, the mean is a straight line in each of about √m / 2 stretches of x.
     """
 
     def __init__(self, data: SurveyData, donors: np.ndarray) -> None:
@@ -299,7 +335,10 @@ def _lines(x: np.ndarray, values: np.ndarray, responded: np.ndarray, m: np.ndarr
 
 
 def _stretch(x: np.ndarray, inside: np.ndarray, start: int, size: int, left: int) -> tuple[int, int]:
-    """Its end, and the respondents left after it. It has at least `size`, and never splits equal x."""
+    """Where a stretch ends, and how many respondents are left after it.
+
+    A stretch has at least `size` respondents, and units with equal x stay together.
+    """
     stop, goal = start + 1, left - size
     left -= inside[start]
     while stop < len(x) and (left > goal or x[stop] == x[stop - 1]):
@@ -317,9 +356,10 @@ def _line(
     predicted: np.ndarray,
     leverage: np.ndarray,
 ) -> None:
-    """Towards an earlier stretch, the line levels off where its standard error passes the residuals'.
+    """Fit a line to one stretch, and write its predictions and leverages.
 
-    Respondents whose x is nearly the same, as at a top code, leave its slope to chance.
+    If the respondents have nearly the same x, as at a top code, the slope is left to chance. So towards an
+    earlier stretch the line levels off, at the point where its standard error passes that of the residuals.
     """
     origin = x[len(x) // 2]
     count = su = suu = sy = suy = 0.0

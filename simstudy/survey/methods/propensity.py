@@ -1,34 +1,54 @@
-"""Weighting by the inverse of an estimated probability of responding.
+"""Weighting by estimated response probabilities, alone or together with a regression of y."""
 
-The augmented inverse probability weighted estimator, after Robins, Rotnitzky and Zhao (1994).
-"""
-
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from simstudy.study.checks import count_faults
+from simstudy.survey.arithmetic import choose
 from simstudy.survey.data import SurveyData
 from simstudy.survey.fits.class_fit import ClassFit
-from simstudy.survey.fits.fit import list_faults
+from simstudy.survey.fits.fit import Smoother, list_faults
 from simstudy.survey.fits.regression_fit import least_squares, regressor_faults, unfitted
 from simstudy.survey.fits.response_fit import PropensityFit, ResponseModel
 from simstudy.survey.frame import Frame
 from simstudy.survey.methods.calibration import ModelWeighting
-from simstudy.survey.methods.reweighted import Reweighted, Scored, negative_weights
+from simstudy.survey.methods.reweighted import Reweighted, negative_weights
 from simstudy.survey.plan import Plan
-from simstudy.survey.treated import Treated, either
+from simstudy.survey.treated import Causes, Treated, Variable, either
+from simstudy.survey.variances.linearized import missed_scatter, residuals_of, reverse_variance
+from simstudy.survey.variances.ordinary import Traits
 
 MAX_BINS = 200
 
 
 @dataclass(frozen=True, kw_only=True)
 class Propensity(ModelWeighting):
-    """Divide each respondent's weight by p̂, from a logistic regression of response on the auxiliaries.
+    """Divide each respondent's weight by its estimated probability of responding, p̂.
+
+    p̂ comes from a logistic regression of response on the auxiliaries. Use it for units that gave no answers at
+    all. With skewed auxiliaries a few respondents can get huge weights, which `bins` prevents.
 
     Args:
-        bins: Cut the sample into this many equal classes of p̂, and use their response rates instead.
+        auxiliaries: The columns of the model, known for all sampled units. They may hold numbers or labels.
+            The model always has an intercept.
+        variance: "linearized" or "bootstrap", which allow for nonresponse; "ordinary", which takes the
+            final weights for design weights; or "none".
+        bins: Cut the sample into this many equal classes of p̂, from 2 to 200, and use their response rates
+            in the place of p̂.
+
+    References:
+        Kim and Kim (2007), for the linearized variance.
+
+    Example:
+        >>> import pandas as pd, simstudy
+        >>> from simstudy.survey import Propensity
+        >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})
+        >>> simstudy.estimate(
+        ...     sample, x="x", y="y", population_size=100, estimators={"e": Propensity()}
+        ... ).table["estimate"].round(2).tolist()
+        [0]
     """
 
     kind = "propensity"
@@ -46,28 +66,52 @@ class Propensity(ModelWeighting):
 
     def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
         response = data.shared(ResponseModel, self.auxiliaries)
-        expansion, failed, noted, bins = response.expansion, response.failed, response.noted, None
-        if self.bins is not None:
-            bins = ClassFit(data, response.bins(data, self.bins), np.ones(data.weights.shape), True)
-            expansion = data.responded + bins.shares(bins.x)
-            failed = {**failed, "a bin has no respondent": bins.in_need(bins.donors == 0)}
-            noted = {**noted, **bins.few_donors}
-        if self.variance == "none":
-            return Reweighted.fitted(data, expansion, None, failed, noted)
-        score = PropensityFit(data, response, expansion)
-        if bins is None:
-            return Reweighted.fitted(data, expansion, score, failed, noted)
-        return Scored(data, data.y_or_zero, expansion, bins, score=score, failed=failed, noted=noted)
+        if self.bins is None:
+            return Reweighted(
+                data,
+                response.expansion,
+                lambda: PropensityFit(data, response, response.expansion),
+                failed=response.failed,
+                noted=response.noted,
+            )
+        bins = ClassFit(data, classes=response.bins(data, self.bins))
+        expansion = data.responded + bins.shares(bins.x)
+        return _WithTwoFits(
+            data,
+            expansion,
+            bins,
+            lambda: PropensityFit(data, response, expansion),
+            failed={**response.failed, "a bin has no respondent": bins.in_need(bins.donors == 0)},
+            noted={**response.noted, **bins.noted},
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
 class DoublyRobust(ModelWeighting):
-    """Σ_s w (m + R (y − m) / p̂), with m from a linear regression and p̂ from a logistic one.
+    """Augmented inverse probability weighting: Σ_s w (m + R (y − m) / p̂).
 
-    That sum is linear in the respondents' y, and its weights serve every target.
+    m is a linear regression's prediction of y, R marks the respondents, and p̂ comes from a logistic regression of
+    response. The estimate is consistent if either model is right. The sum is linear in the respondents' y, so it
+    gives weights that serve every target.
 
     Args:
-        response_auxiliaries: Those of the logistic regression, if they are not the `auxiliaries`.
+        auxiliaries: The columns of the model, known for all sampled units. They may hold numbers or labels.
+            The model always has an intercept.
+        variance: "linearized" or "bootstrap", which allow for nonresponse; "ordinary", which takes the
+            final weights for design weights; or "none".
+        response_auxiliaries: The columns of the logistic regression. By default they are the `auxiliaries`.
+
+    References:
+        Robins, Rotnitzky and Zhao (1994).
+
+    Example:
+        >>> import pandas as pd, simstudy
+        >>> from simstudy.survey import DoublyRobust
+        >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})
+        >>> simstudy.estimate(
+        ...     sample, x="x", y="y", population_size=100, estimators={"e": DoublyRobust()}
+        ... ).table["estimate"].round(2).tolist()
+        [0]
     """
 
     kind = "doubly-robust"
@@ -76,6 +120,10 @@ class DoublyRobust(ModelWeighting):
     def __post_init__(self) -> None:
         self._freeze("response_auxiliaries")
         super().__post_init__()
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(fit="general", response_auxiliaries=self._of_response)
 
     def column_names(self) -> list[str]:
         return [*self.auxiliaries, *self._of_response]
@@ -92,13 +140,51 @@ class DoublyRobust(ModelWeighting):
         response = data.shared(ResponseModel, self._of_response)
         outcome = data.shared(least_squares, self.auxiliaries)
         expansion = response.expansion + outcome.shares_in(1 - response.expansion)
-        failed = either(unfitted(data, self.auxiliaries), response.failed)
-        noted = response.noted | negative_weights(expansion)
-        if self.variance == "none":
-            return Reweighted.fitted(data, expansion, None, failed, noted)
-        score = PropensityFit(data, response, response.expansion)
-        return Scored(data, data.y_or_zero, expansion, outcome, score=score, failed=failed, noted=noted)
+        return _WithTwoFits(
+            data,
+            expansion,
+            outcome,
+            lambda: PropensityFit(data, response, response.expansion),
+            failed=either(unfitted(data, self.auxiliaries), response.failed),
+            noted={**response.noted, **negative_weights(expansion)},
+        )
 
     @property
     def _of_response(self) -> tuple[str, ...]:
         return self.auxiliaries if self.response_auxiliaries is None else self.response_auxiliaries
+
+
+class _WithTwoFits(Reweighted):
+    """Weights that come from a fit of y, `first`, and from estimated response probabilities too.
+
+    The probabilities balance a part of the first fit's residuals. `fit` is the fit of that part.
+    """
+
+    def __init__(
+        self,
+        data: SurveyData,
+        expansion: np.ndarray,
+        first: Smoother,
+        make_fit: Callable[[], PropensityFit],
+        *,
+        failed: Causes,
+        noted: Causes,
+    ) -> None:
+        super().__init__(data, expansion, make_fit, failed=failed, noted=noted)
+        self._first = first
+
+    @property
+    def no_variance(self) -> Causes:
+        return either(self._first.no_variance, self.fit.no_variance)
+
+    def linearized_variance(self, variable: Variable) -> np.ndarray:
+        data, first, score = self.data, self._first, self.fit
+        assert isinstance(score, PropensityFit)
+        values = self._of_respondents(variable)
+        by_first = first.predict(values)
+        by_both = by_first + score.predict((values - by_first) * data.responded)
+        residuals = residuals_of(values, by_both, np.maximum(first.leverage, score.leverage), data.responded)
+        of_first = residuals_of(values, by_first, first.leverage, data.responded)
+        shares, further = score.expansion - data.responded, self.expansion - score.expansion
+        expected, missed = choose(data.responded, values, by_both), missed_scatter(data, shares, residuals)
+        return reverse_variance(data, expected, shares * residuals + further * of_first, missed)

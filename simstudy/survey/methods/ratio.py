@@ -1,112 +1,126 @@
 """Ratio imputation, with the correction factors of Rancourt, Lee and Särndal (1994)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from simstudy.kernels import kernel
-from simstudy.study.estimate import Estimate
 from simstudy.survey.arithmetic import divide
 from simstudy.survey.data import SurveyData
 from simstudy.survey.designs.srswor import mean_variance
-from simstudy.survey.fits.class_fit import ClassFit, class_fit
-from simstudy.survey.fits.ratio_fit import RatioFit, slope_of
+from simstudy.survey.estimator import Method
+from simstudy.survey.fits.class_fit import ClassFit, class_fit, needs_x_not_negative
 from simstudy.survey.frame import Frame
-from simstudy.survey.methods.imputed import Imputation, Predicted, in_classes
-from simstudy.survey.moments import at
+from simstudy.survey.methods.imputed import Predicted
+from simstudy.survey.moments import at, slope_of
 from simstudy.survey.plan import Plan
-from simstudy.survey.requirements import needs_srswor, needs_x_not_negative
-from simstudy.survey.treated import Causes, Treated
-from simstudy.survey.variances.closed_forms import Sarndal, rao
-from simstudy.survey.variances.jackknife import jackknifed
+from simstudy.survey.treated import Treated
+from simstudy.survey.variances.ordinary import Traits
 
-_SRSWOR_VARIANCES = ("sarndal", "rao", "rao-first")
-_MEANS = {"1": ("x_o", "x_r"), "2": ("x_o", "x_s"), "3": ("rank_o", "rank_r"), "4": ("rank_o", "rank_s")}
+_MOMENTS = {"1": ("x_o", "x_r"), "2": ("x_o", "x_s"), "3": ("rank_o", "rank_r"), "4": ("rank_o", "rank_s")}
+"""The numerator and denominator of each correction factor c, by its number. k is a function of c."""
 
 
 @dataclass(frozen=True)
-class Ratio(Imputation):
-    """Impute C·B̂·x, where B̂ = ȳ_r / x̄_r and C is 1, or a correction factor 2.8 or 2.11.
+class Ratio(Method):
+    """Impute B̂x, where B̂ is the respondents' weighted total of y divided by their total of x.
 
-    With `classes`, each value of that column has its own B̂.
+    Use it when y is about proportional to x, as this year's turnover is to last year's. x must not be
+    negative.
+
+    Args:
+        correction: "none", or a factor that multiplies every imputed value, for response that depends on y.
+            "c1" is the nonrespondents' mean x over the respondents', and "c2" over the sample's. "c3" and
+            "c4" are the same for the ranks of x. "k1" to "k4" depart the more from 1, the weaker the
+            correlation of x and y.
+        variance: "linearized", "jackknife" or "bootstrap", which allow for the imputation; "ordinary",
+            which does not; or "none". Under SRSWOR and without classes there are also "sarndal", "rao" and
+            "rao-first". With a correction, only "sarndal", "ordinary" and "none" hold.
+        classes: A column that is known for all sampled units. Each of its values is an imputation class.
+            By default the sample is one class.
+
+    References:
+        Rancourt, Lee and Särndal (1994), equations 2.8 and 2.11 for the corrections.
+
+    Example:
+        >>> import pandas as pd, simstudy
+        >>> from simstudy.survey import Ratio
+        >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})
+        >>> simstudy.estimate(
+        ...     sample, x="x", y="y", population_size=100, estimators={"e": Ratio(variance="linearized")}
+        ... ).table["estimate"].round(2).tolist()
+        [39.85]
     """
 
     kind = "ratio"
     reads_x = True
     is_random = False
     correction: Literal["none", "c1", "c2", "c3", "c4", "k1", "k2", "k3", "k4"] = "none"
-    variance: Literal[
-        "none", "ordinary", "linearized", "sarndal", "rao", "rao-first", "jackknife", "bootstrap"
-    ] = "none"
+    variance: str = "none"
     classes: str | None = None
 
+    @property
+    def traits(self) -> Traits:
+        if self.correction != "none":
+            return Traits(ignorable=False, closed_forms=("sarndal",))
+        if self.classes is not None:
+            return Traits(fit="class-ratio")
+        return Traits(fit="class-ratio", closed_forms=("sarndal", "rao", "rao-first"))
+
     def setting_faults(self) -> Iterator[str]:
-        if self.correction != "none" and self.variance not in ("none", "ordinary", "sarndal"):
-            yield f'variance "{self.variance}" knows no correction factor. Use "sarndal".'
         if self.classes is not None and self.correction != "none":
             yield "the correction factors are not defined within classes. Remove `correction` or `classes`."
-        if self.classes is not None and self.variance in _SRSWOR_VARIANCES:
-            yield f'variance "{self.variance}" knows no classes. Use "linearized".'
 
     def column_names(self) -> list[str]:
         return [] if self.classes is None else [self.classes]
 
     def faults(self, frame: Frame, plan: Plan) -> Iterator[str]:
-        yield from needs_x_not_negative(frame, "ratio imputation")
-        if self.variance in _SRSWOR_VARIANCES:
-            instead = '"linearized"' if self.correction == "none" else '"ordinary" or "none"'
-            yield from needs_srswor(plan, f'variance "{self.variance}"', instead)
-        yield from super().faults(frame, plan)
+        yield from list(needs_x_not_negative(frame, "ratio imputation")) or super().faults(frame, plan)
 
     def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
-        if self.classes or self.variance in ("linearized", "jackknife"):
-            fit = self._class_fit(data)
-            return in_classes(Predicted, data, data.completed_with(fit.predicted), fit)
-        imputed = self._from_moments(data)[0][..., None] * data.x
-        return Treated(data, data.completed_with(imputed), failed=self._failed(data), are_predictions=True)
+        if self.classes is not None:
+            fit = data.shared(class_fit, self.classes, "ratio")
+            return Predicted(data, fit, noted=fit.noted)
+        if data.plan.is_srswor or self.correction != "none":
+            return _FromMoments(data, self.correction)
+        return Predicted(data, data.shared(class_fit, None, "ratio"))
 
-    def estimate(self, data: SurveyData, rng: np.random.Generator) -> Estimate:
-        if self.variance == "jackknife":
-            return jackknifed(data, self._class_fit(data), self.treat(data, rng).values)
-        if (
-            self.classes
-            or self.variance == "linearized"
-            or (self.variance == "ordinary" and not data.plan.is_srswor)
-        ):
-            return super().estimate(data, rng)
-        _, mean, variance = self._from_moments(data)
-        if self.variance in ("none", "bootstrap"):
-            return Estimate(mean, failed=self._failed(data))
-        variance = data.shared(rao)[self.variance] if self.variance.startswith("rao") else variance
-        undefined = (
-            data.shared(Sarndal).no_variance if self.variance == "sarndal" else data.moments.one_respondent
-        )
-        return Estimate(mean, variance, failed=self._failed(data), no_variance=undefined)
 
-    def _class_fit(self, data: SurveyData) -> ClassFit:
-        return data.shared(class_fit, self.classes, "ratio")
+class _FromMoments(Predicted):
+    """Ratio imputation in one class. Its mean needs only the moments, so values are built only if asked."""
 
-    def _from_moments(self, data: SurveyData) -> np.ndarray:
-        """C·B̂, the mean, and its variance under SRSWOR: the ordinary one, or Särndal's."""
-        s = data.moments
-        above, below = (getattr(s, name).ravel() for name in _MEANS.get(self.correction[1], ("m", "m")))
-        added = data.shared(Sarndal).terms.ravel() if self.variance == "sarndal" else np.zeros(s.m.size)
-        found = _corrected(s.table, above, below, self.correction[0] == "k", added, data.n, float(data.N))
-        return found.reshape(3, *s.shape)
+    def __init__(self, data: SurveyData, correction: str) -> None:
+        moments, is_k = data.moments, correction.startswith("k")
+        failed = {**moments.no_slope, **moments.no_correlation} if is_k else moments.no_slope
+        Treated.__init__(self, data, None, failed=failed)
+        names = ("m", "m") if correction == "none" else _MOMENTS[correction[1]]
+        above, below = (getattr(moments, name).ravel() for name in names)
+        found = _corrected(moments.table, above, below, is_k, data.n, float(data.N))
+        self._slope, self.mean, ordinary, self.squared_correction = found.reshape(4, *moments.shape)
+        if data.plan.is_srswor:
+            self.mean_variance = ordinary
 
-    def _failed(self, data: SurveyData) -> Causes:
-        fit = data.shared(RatioFit)
-        return {**fit.failed, **(fit.no_correlation if self.correction[0] == "k" else {})}
+    @cached_property
+    def completed(self) -> Mapping[str, np.ndarray]:
+        return {"y": self.data.completed_with(self._slope[..., None] * self.data.x)}
+
+    @cached_property
+    def fit(self) -> ClassFit:
+        return self.data.shared(class_fit, None, "ratio")
 
 
 @kernel
 def _corrected(
-    table: np.ndarray, above: np.ndarray, below: np.ndarray, is_k: bool, added: np.ndarray, n: int, N: float
+    table: np.ndarray, above: np.ndarray, below: np.ndarray, is_k: bool, n: int, N: float
 ) -> np.ndarray:
-    """With c = `above` / `below`. Equation 3.3 multiplies Särndal's terms, which are `added`, by C²."""
-    found, unit = np.empty((3, table.shape[1])), mean_variance(1.0, n, N)
+    """For each replicate: C·B̂, the mean, its ordinary variance under SRSWOR, and C².
+
+    C is c = `above` / `below` (equation 2.8), or the k that follows from it (equation 2.11).
+    """
+    found, unit = np.empty((4, table.shape[1])), mean_variance(1.0, n, N)
     for i in range(table.shape[1]):
         s, factor = at(table, i), divide(above[i], below[i])
         if is_k:
@@ -114,9 +128,6 @@ def _corrected(
         slope, share = factor * slope_of(s), s.size_o * (1 / n)
         gap = s.y_r - slope * s.x_o
         squares = s.yy_r + slope**2 * s.xx_o + s.size_r * share * gap**2
-        found[0, i], found[1, i], found[2, i] = (
-            slope,
-            s.y_r - share * gap,
-            unit * squares + factor**2 * added[i],
-        )
+        found[0, i], found[1, i] = slope, s.y_r - share * gap
+        found[2, i], found[3, i] = unit * squares, factor**2
     return found

@@ -1,4 +1,4 @@
-"""Regression imputation with response probabilities, and its two-phase variance: Beaumont (2000)."""
+"""Regression imputation: its settings, their checks, and the choice between its two forms."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,42 +8,72 @@ from typing import Literal
 import numpy as np
 
 from simstudy.errors import unknown
-from simstudy.study.estimate import Estimate
-from simstudy.survey.arithmetic import choose, quotient
 from simstudy.survey.data import SurveyData
 from simstudy.survey.fits.class_fit import classes_of
-from simstudy.survey.fits.consistent_fit import ConsistentFit
-from simstudy.survey.fits.fit import column_faults, has_labels, incomplete
-from simstudy.survey.fits.regression_fit import COLLINEAR, LinearModel, empty_labels, regressor_faults
-from simstudy.survey.fits.response_fit import ResponseFit, class_rates, cut, robust_class_rates
+from simstudy.survey.fits.fit import column_faults, has_labels
+from simstudy.survey.fits.regression_fit import LinearModel, empty_labels, regressor_faults
 from simstudy.survey.frame import Frame, equal_limits
-from simstudy.survey.methods.imputed import Imputation, Predicted
-from simstudy.survey.methods.multiple import Repeatable
-from simstudy.survey.methods.residuals import ClassRegressionFit, Perturbed, Residuals
+from simstudy.survey.methods.imputed import Predicted
+from simstudy.survey.methods.multiple import Repeatable, repeated
+from simstudy.survey.methods.regression_by_response import (
+    ResponseFit,
+    WeightedByResponse,
+    class_rates,
+    cut,
+    known_rates,
+    robust_class_rates,
+)
+from simstudy.survey.methods.regression_in_classes import ClassRegressionFit, Perturbed, Residuals
 from simstudy.survey.plan import Plan
-from simstudy.survey.treated import Causes, Treated, either
-from simstudy.survey.variances.two_phase import two_phase_variance
+from simstudy.survey.treated import Treated
+from simstudy.survey.variances.ordinary import Traits
 
 _MAX_CLASSES = 100
-_NOT_FOR_Y = {("robust", "linearized"), ("robust", "bootstrap"), ("known", "bootstrap")}
+_TWO_PHASE = ("two-phase", "two-phase-rescaled", "two-phase-residual")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Regression(Repeatable, Imputation):
-    """The sample mean of x′B*, where B* weights each respondent by w / (p·x′λ): equations 2.5 and 3.2.
+class Regression(Repeatable):
+    """Impute the prediction of a weighted linear regression of y on the auxiliaries.
+
+    Use it when y is about linear in what is known of the nonrespondents. With a model of `response`, each
+    respondent is also weighted by the inverse of its response probability p, which protects against a wrong
+    regression. With `residuals="drawn"` the imputed values have scatter, as proportions and quantiles need.
 
     Args:
-        error_variance: What V(ε) is proportional to: "constant", one of the auxiliaries, or x′λ, given as
-            λ with the intercept's entry first.
-        response: Where p comes from: the overall response rate, the rates in "classes" of the column `on`,
-            the rates in classes of y by the "robust" method of section 4, or the "known" probabilities.
-        limits: The limits between classes. Or `quantiles`: that many equal classes of the population.
-            With neither, each value of `on` is a class.
-        variance: "two-phase" is equation 3.5, and "two-phase-rescaled" 3.6. "two-phase-residual" expands
-            only the residuals by 1/p, which keeps it stable where the design has removed most variance.
-            All three rest on the model of response, and "linearized" on the regression.
-        classes: Fit a regression of its own in each class of this column.
-        residuals: "drawn" adds to each prediction the residual of a random respondent of its class.
+        auxiliaries: The regressors, known for all sampled units. They may hold numbers or labels.
+        intercept: Whether the regression has an intercept.
+        error_variance: What the variance of the errors is proportional to: "constant", the name of an
+            auxiliary, or a linear function of them, given as its coefficients with the intercept's first.
+        response: Where p comes from. "uniform": the overall response rate. "classes": the rates in classes
+            of the column `on`. "robust": the rates in classes of y, found by iteration. "known": the true
+            probabilities, which only a simulation has.
+        on: The column that makes the response classes, for `response="classes"`.
+        limits: The ascending limits between the response classes. Without these and without `quantiles`, each
+            value of `on` is a class.
+        quantiles: In the place of `limits`: the number of equal classes of the population, from 2 to 100.
+        variance: "linearized", which rests on the regression; "bootstrap"; "ordinary", which ignores the
+            imputation; or "none". Without `classes` and drawn residuals there are three more, which rest on
+            the model of response: "two-phase", "two-phase-rescaled" and "two-phase-residual". The last
+            stays stable where the design has removed most of the variance.
+        classes: A column in each of whose classes a separate regression is fitted. It excludes `response`.
+        residuals: "none", or "drawn" to add the residual of a random respondent of the same class to each
+            prediction. That too excludes `response`.
+        imputations: The number of data sets, from 1 to 1,000. More than 1 is multiple imputation, which has
+            Rubin's variance and a t interval; `variance` is then left out. It needs drawn residuals.
+
+    References:
+        Beaumont (2000): equations 2.5 and 3.2 for the estimator, section 4 for "robust", and equations 3.5
+        and 3.6 for the two-phase variances.
+
+    Example:
+        >>> import pandas as pd, simstudy
+        >>> from simstudy.survey import Regression
+        >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})
+        >>> simstudy.estimate(
+        ...     sample, x="x", y="y", population_size=100, estimators={"e": Regression()}
+        ... ).table["estimate"].round(2).tolist()
+        [0]
     """
 
     kind = "regression"
@@ -54,9 +84,7 @@ class Regression(Repeatable, Imputation):
     on: str | None = None
     limits: tuple[float, ...] | None = None
     quantiles: int | None = None
-    variance: Literal[
-        "none", "linearized", "two-phase", "two-phase-rescaled", "two-phase-residual", "bootstrap"
-    ] = "none"
+    variance: str = "none"
     classes: str | None = None
     residuals: Literal["none", "drawn"] = "none"
 
@@ -68,6 +96,15 @@ class Regression(Repeatable, Imputation):
     def needs_truth(self) -> bool:
         return self.response == "known"
 
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            fit="general",
+            ignorable=self.response != "robust",
+            imputations=self.imputations,
+            closed_forms=_TWO_PHASE if self._is_beaumonts else (),
+        )
+
     def column_names(self) -> list[str]:
         return [*self.auxiliaries, *filter(None, (self.on, self.classes))]
 
@@ -77,16 +114,8 @@ class Regression(Repeatable, Imputation):
         yield from self._class_faults()
         if self.imputations > 1 and self.residuals == "none":
             yield 'multiple imputation needs random values. Set residuals = "drawn".'
-        if not self._is_beaumonts and (self.response != "uniform" or self.variance.startswith("two-phase")):
-            yield (
-                "classes and drawn residuals go with no model of response. "
-                'Remove `response`, and use the variance "linearized".'
-            )
-        if (self.response, self.variance) in _NOT_FOR_Y:
-            yield (
-                f'variance "{self.variance}" takes response not to depend on y, and "{self.response}" '
-                'allows that it does. Use "two-phase-residual".'
-            )
+        if not self._is_beaumonts and self.response != "uniform":
+            yield "classes and drawn residuals go with no model of response. Remove `response`."
 
     def faults(self, frame: Frame, plan: Plan) -> Iterator[str]:
         cut_column = [self.on] if self.on and (self.limits or self.quantiles) else []
@@ -105,57 +134,31 @@ class Regression(Repeatable, Imputation):
             )
         yield from super().faults(frame, plan)
 
-    def estimate(self, data: SurveyData, rng: np.random.Generator) -> Estimate:
-        if self.variance == "linearized" or not self._is_beaumonts:
-            return super().estimate(data, rng)
-        fit, failed, noted = self._fit(data, rng)
-        mean = data.mean_of(fit.predicted)
-        if (complete := ~data.shared(incomplete)).any():  # whether or not there is a fit
-            mean = np.where(complete, data.mean_of(data.y_or_zero), mean)
-        is_two_phase = self.variance.startswith("two-phase")
-        variance = two_phase_variance(data, fit, mean, self.variance) if is_two_phase else None
-        return Estimate(mean, variance, failed=failed, no_variance=fit.no_variance, noted=noted)
-
-    def _drawn(self, data: SurveyData, rng: np.random.Generator, bootstrap: np.ndarray | None) -> Treated:
+    def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
         if not self._is_beaumonts:
-            return self._in_classes(data, rng, data.responded * 1.0 if bootstrap is None else bootstrap)
-        fit, failed, noted = self._fit(data, rng)
-        completed = data.completed_with(fit.predicted if self.response == "uniform" else fit.imputed)
-        return Predicted(data, completed, fit, failed=failed, no_variance=fit.no_variance, noted=noted)
+            return repeated(self._impute_in_classes, self.imputations, data, rng)
+        model = self._model(data)
+        return WeightedByResponse(
+            data, model, self._response_fit(data, model, rng), self.response == "uniform"
+        )
 
-    def _in_classes(self, data: SurveyData, rng: np.random.Generator, expansion: np.ndarray) -> Treated:
+    def _impute_in_classes(
+        self, data: SurveyData, rng: np.random.Generator, factors: np.ndarray | None
+    ) -> Treated:
         model, classes = self._model(data), data.shared(classes_of, self.classes)
-        fit = ClassRegressionFit(data, model, classes, expansion)
-        failed = either({"no respondent": data.respondents == 0}, empty_labels(data, model), fit.failed)
-        predicted = fit.predict(data.y_or_zero)
+        expansion = data.responded.astype(float) if factors is None else factors
+        fit, failed = ClassRegressionFit(data, model, classes, expansion), empty_labels(data, model)
         if self.residuals == "none":
-            completed = data.completed_with(predicted)
-            return Predicted(data, completed, fit, failed=failed, no_variance=fit.no_variance)
-        pool = Residuals(data, predicted, np.sqrt(model.c), classes, data.weights * expansion)
-        return Perturbed(data, pool.completed(rng), fit, pool, failed=failed, no_variance=fit.no_variance)
+            return Predicted(data, fit, failed=failed)
+        pool = Residuals(data, fit.predicted_y(data), np.sqrt(model.c), classes, data.weights * expansion)
+        return Perturbed(data, fit, failed, pool, rng)
 
     def _model(self, data: SurveyData) -> LinearModel:
         return data.shared(LinearModel, self.auxiliaries, self.intercept, tuple(self._lambda))
 
-    def _fit(self, data: SurveyData, rng: np.random.Generator) -> tuple[ConsistentFit, Causes, Causes]:
-        """The fit, the replicates that failed, and those that are noted."""
-        model = self._model(data)
-        response = self._response_fit(data, model, rng)
-        fit = ConsistentFit(data, model, response.expansion)
-        failed = {
-            "no respondent": data.respondents == 0,
-            **empty_labels(data, model),
-            COLLINEAR: fit.collinear & data.shared(incomplete),
-        }
-        return fit, failed | response.failed, response.noted
-
     def _response_fit(self, data: SurveyData, model: LinearModel, rng: np.random.Generator) -> ResponseFit:
         if self.response == "known":
-            expansion = choose(
-                data.responded, quotient(1.0, data.true_probabilities), np.zeros((1, 1, data.n))
-            )
-            expansion = np.where(data.shared(incomplete)[..., None], expansion, data.responded)
-            return ResponseFit(expansion, {}, {})
+            return known_rates(data)
         if self.quantiles:
             limits = data.population_quantiles(self._classed, self.quantiles)
         elif self.limits:
@@ -173,17 +176,19 @@ class Regression(Repeatable, Imputation):
 
     @property
     def _classed(self) -> str:
+        """The column by which the response classes are made."""
         return self.on or "y"
 
     @property
     def _lambda(self) -> np.ndarray:
+        """The coefficients λ of the error variance, one for each of the terms."""
         if not isinstance(self.error_variance, str):
             return np.array(self.error_variance, float)
         return np.eye(len(self._terms))[self._terms.index(self.error_variance)]
 
     @property
     def _terms(self) -> list[str]:
-        return ["constant"] * self.intercept + list(self.auxiliaries)
+        return ["constant", *self.auxiliaries] if self.intercept else list(self.auxiliaries)
 
     def _regressor_faults(self, frame: Frame) -> Iterator[str]:
         if not self.intercept and any(has_labels(frame, name) for name in self.auxiliaries):

@@ -1,4 +1,4 @@
-"""R-T1 and R-T1M of Beaumont (1999), in the notation of `selection_fit`."""
+"""The robust estimators R-T1 and R-T1M of Beaumont (1999), in the notation of `selection.py`."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from simstudy.kernels import kernel, sums_in_any_order
+from simstudy.survey.fits.class_fit import needs_x_not_negative
 from simstudy.survey.frame import Frame
 from simstudy.survey.methods.selection import (
     MAX_STEPS,
@@ -19,21 +20,39 @@ from simstudy.survey.methods.selection import (
     units_of,
 )
 from simstudy.survey.plan import Plan
-from simstudy.survey.requirements import needs_x_not_negative
 
 _LONGEST_STEP = 0.5
 _MOST_PASSES = 100.0
 """One step goes no further than this many passes of the paper's algorithm at their present pace."""
 _FAR, _MOST_IMPLIED = 0.5, 1.5
-"""A runaway ends far from the ratio estimate, and implies many more nonrespondents than there are."""
+"""A fit has run away if |d| is above 0.5 and it implies over 1.5 times the actual nonrespondents."""
 
 
 @dataclass(frozen=True)
 class RobustRatio(SelectionEstimator):
-    """Solve Σ_r (y − βx) / p(y) = 0 together with a logistic regression of response on y.
+    """Ratio imputation for response that depends on y itself, without assuming normal errors.
 
-    In that regression βx stands for a nonrespondent's y. With `modified` (R-T1M), the equation for its
-    slope multiplies by βx for the respondents too.
+    It solves Σ_r (y − βx) / p(y) = 0 together with a logistic regression of response on y, in which βx stands
+    for a nonrespondent's y. x must not be negative.
+
+    Args:
+        modified: False gives the paper's R-T1. True gives R-T1M, in which the equation for the slope of the
+            logistic regression multiplies by βx for the respondents too.
+        variance: "none", or "ordinary", which ignores the imputation. The paper gives no variance.
+
+    References:
+        Beaumont (1999).
+
+    Example:
+        >>> import pandas as pd, simstudy
+        >>> from simstudy.survey import RobustRatio
+        >>> sample = pd.DataFrame({"x": range(1, 31)})
+        >>> sample["y"] = 2 * sample["x"] + sample["x"] ** 0.5 * ([1, -1, 0.5, -0.5, 0] * 6)
+        >>> sample.loc[[6, 15, 20, 23, 27, 29], "y"] = None
+        >>> simstudy.estimate(
+        ...     sample, x="x", y="y", population_size=100, estimators={"e": RobustRatio()}
+        ... ).table["estimate"].round(2).tolist()
+        [0]
     """
 
     kind = "robust-ratio"
@@ -59,14 +78,15 @@ class RobustRatio(SelectionEstimator):
         far = np.flatnonzero(np.abs(parameters[:, 2]) > _FAR)
         overblown = np.zeros(len(parameters), bool)
         overblown[far] = block.apply(_implied, far, parameters[far]) > _MOST_IMPLIED
-        failed = block.verdict(parameters, rows).failed
+        failed = block.finished(parameters, rows).failed
         return SelectionFit(parameters, failed | {"ran away: a few respondents got huge weights": overblown})
 
     def _step(self, block: Standardized, rows: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        """Newton's step for all three equations, but never against the paper's alternating algorithm.
+        """Newton's step for all three equations, kept in the direction of the paper's alternating algorithm.
 
-        One pass of that algorithm moves d by `drift`, and each later pass by `gain` times as much as the one
-        before. Newton's step is their sum. So a solution that repels the algorithm is never taken.
+        One pass of that algorithm moves d by `drift`, and each later pass by `gain` times as much as the one before.
+        Newton's step is the sum of all these moves. A solution that the algorithm would move away from is thus never
+        taken.
         """
         a0, a1, shift = parameters.T
         sums = block.apply(_sums, rows, a0, a1, *block.line(rows, shift), bool(self.modified))
@@ -91,8 +111,10 @@ def _sums(
     slope: np.ndarray,
     modified: bool,
 ) -> np.ndarray:
-    """For each row, a column: the logistic regression's information, its scores and their derivatives in d;
-    then `_ratio_equation`. Given Σ(R − p) = 0, v can stand for βx in the modified equation.
+    """The sums for Newton's step, with a column for each of the `rows`.
+
+    A column holds the logistic regression's information (4 entries), its scores (2), their derivatives in d (2),
+    and the results of `_ratio_equation` (3). Since Σ(R − p) = 0, v can stand for βx in the modified equation.
     """
     n = units.shape[2]
     sums, odds, predicted = np.zeros((11, len(rows))), np.empty(n), np.empty(n)
@@ -130,7 +152,7 @@ def _logistic_sums(
 def _ratio_equation(
     w: np.ndarray, v: np.ndarray, t: np.ndarray, odds: np.ndarray, level: float, slope: float
 ) -> tuple[float, float, float]:
-    """The move of d that solves Σ_r e / p = 0, after its derivatives in α₀ and α₁."""
+    """The move of d that solves Σ_r e / p = 0. Its derivatives in α₀ and α₁ come first, then the move."""
     size = misfit = by_0 = by_1 = 0.0
     for k in range(len(w)):
         e, weight = t[k] - level - slope * v[k], w[k] * (1 + odds[k])
@@ -141,7 +163,7 @@ def _ratio_equation(
 
 @kernel
 def _implied(units: np.ndarray, m: np.ndarray, rows: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-    """Σ_r (1/p − 1), the nonrespondents that the respondents stand for, over those that there are."""
+    """The number of nonrespondents that the fit implies, Σ_r (1/p − 1), divided by their actual number."""
     implied = np.empty(len(rows))
     for j in range(len(rows)):
         w_r, _, t_r, w_o, _ = units_of(units, m, rows[j])

@@ -1,26 +1,26 @@
-"""The selection model of Beaumont (1999), in a form that is free of units and quick to iterate on.
+"""The selection model of Beaumont (1999), and all that its estimators share.
 
-The model is y = βx + ε with V(ε) = σ²x, and a response probability that is logistic in y. Here y becomes
-t = (y − ȳ_r) / s, where s is the respondents' standard deviation, and x becomes u = x / x̄_s = 1 + v.
-The log-odds of response are α₀ + α₁t, and the `shift` d stands for β: βx̄_s = B̂x̄_s + d·s.
-
-What the estimators of Beaumont (1999) share: all that follows once β and α are fitted.
+The model is y = βx + ε with V(ε) = σ²x, and a response probability that is logistic in y. It is fitted in a
+form that is free of units. y becomes t = (y − ȳ_r) / s, where s is the respondents' standard deviation, and
+x becomes u = x / x̄_s = 1 + v. The log-odds of response are α₀ + α₁t. The `shift` d stands for β, through
+βx̄_s = B̂x̄_s + d·s, so d = 0 is ordinary ratio imputation.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from simstudy.kernels import kernel
-from simstudy.study.estimate import Estimate
 from simstudy.survey.arithmetic import quotient
 from simstudy.survey.data import SurveyData
-from simstudy.survey.fits.ratio_fit import RatioFit
-from simstudy.survey.methods.imputed import Imputation
-from simstudy.survey.treated import Treated
+from simstudy.survey.estimator import Method
+from simstudy.survey.parts import added_field
+from simstudy.survey.treated import Treated, any_of
+from simstudy.survey.variances.ordinary import Traits
 
 TOLERANCE = 1e-5
 """A Newton step below this is the last. It leaves an error of about its square."""
@@ -46,13 +46,13 @@ class SelectionFit(NamedTuple):
 
 
 class Standardized:
-    """A block's replicates in one flat list. Get it from `data.shared(Standardized)`."""
+    """A block's replicates in the form above, in one flat list. Get it from `data.shared(Standardized)`."""
 
     def __init__(self, data: SurveyData) -> None:
-        s, ratio = data.moments, data.shared(RatioFit)
+        s = data.moments
         self.scale = np.sqrt(quotient(s.yy_r, s.size_r))
-        self.ratio_estimate = ratio.slope * s.x_s
-        self.failed = ratio.failed | {
+        self.ratio_estimate = s.slope * s.x_s
+        self.failed = s.no_slope | {
             "x is 0 for every nonrespondent": s.incomplete & ~((data.x > 0) & ~data.responded).any(axis=-1),
             "respondents' y do not vary": s.incomplete & (self.scale == 0),
         }
@@ -65,9 +65,9 @@ class Standardized:
         self._units = _parted(data.responded, data.respondents, w, v, data.y_or_zero, s.y_r, per_scale)
         self._m = data.respondents.ravel()
 
-        residuals = data.y_or_zero - ratio.slope[..., None] * data.x * data.responded
+        residuals = data.y_or_zero - s.slope[..., None] * data.x * data.responded
         exact = np.vecdot(residuals, residuals) <= 1e-26 * np.vecdot(data.y_or_zero, data.y_or_zero)
-        self.open = np.flatnonzero(s.incomplete & ~exact & ~np.any(list(self.failed.values()), axis=0))
+        self.open = np.flatnonzero(s.incomplete & ~exact & ~any_of(self.failed))
         """The replicates to fit. In the others, if they have not failed, β is B̂ whatever the response."""
         self.ignorable = np.zeros((s.m.size, 3))
         """α₀, α₁ and d if response does not depend on y."""
@@ -81,8 +81,8 @@ class Standardized:
         """The level and slope of the predicted t in these rows."""
         return self.level[rows] + shift, self.slope[rows] + shift
 
-    def verdict(self, parameters: np.ndarray, unfinished: np.ndarray) -> SelectionFit:
-        """Name the cause for each fit that must not be used."""
+    def finished(self, parameters: np.ndarray, unfinished: np.ndarray) -> SelectionFit:
+        """The fit, with the cause of each failure. `unfinished` lists the replicates that ran out of steps."""
         stopped = np.zeros(len(parameters), bool)
         stopped[unfinished] = True
         causes = {
@@ -102,7 +102,7 @@ def odds_against(log_odds: Any) -> Any:
 
 
 def fill_odds(a0: float, a1: float, t: np.ndarray, odds: np.ndarray) -> None:
-    """In a loop of its own, since a call of exp would keep the sums from using vector instructions."""
+    """Write the odds against response into `odds`. In the loops that sum them, exp would slow the sums down."""
     for k in range(len(t)):
         odds[k] = odds_against(a0 + a1 * t[k])
 
@@ -137,52 +137,67 @@ def _parted(
 
 
 @dataclass(frozen=True)
-class SelectionEstimator(Imputation):
-    """β*·x̄_s, where β* is fitted together with a response probability that is logistic in y."""
+class SelectionEstimator(Method):
+    """Estimate the mean by β*·x̄_s, where β* is fitted together with the model of response."""
 
     is_random = False
-    variance = "none"
+    variance: str = added_field("none", "0.2.0")
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(ignorable=False)
 
     @abstractmethod
     def _fit(self, block: Standardized) -> SelectionFit: ...
 
-    def estimate(self, data: SurveyData, rng: np.random.Generator) -> Estimate:
-        return self._estimate(data, self._fit(data.shared(Standardized)))
-
     def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
-        """Impute in proportion to x, so that the completed data have the estimate as their mean."""
-        estimate = self.estimate(data, rng)
-        lacking = estimate.value * data.weight_total - np.vecdot(data.weights, data.y_or_zero)
-        slope = quotient(lacking, np.vecdot(data.weights * data.x, ~data.responded))
-        completed = data.completed_with(slope[..., None] * data.x)
-        return Treated(data, completed, failed=estimate.failed, are_predictions=True)
+        return _InProportionToX(data, self._fit(data.shared(Standardized)))
 
     def normal_plot(self, data: SurveyData) -> tuple[np.ndarray, np.ndarray]:
         """The points of the normal probability plot of section 3.2.2, for the first replicate.
 
-        Returns normal quantiles and the respondents' standardized residuals, in ascending order. Each
-        respondent counts with its weight over its fitted response probability, and is placed at the middle
-        of its step in the distribution function. Both arrays are empty if the fit fails.
+        Each respondent counts with its weight over its fitted response probability, and is placed at the middle of
+        its step in the distribution function.
+
+        Args:
+            data: A block of samples and their response sets.
+
+        Returns:
+            Normal quantiles and the respondents' standardized residuals, both ascending. Both are empty if the
+            fit fails.
         """
         from scipy.special import ndtri
 
         block = data.shared(Standardized)
         fit = self._fit(block)
-        estimate = self._estimate(data, fit)
-        if any(mask[0, 0] for mask in estimate.failed.values()):
+        treated = _InProportionToX(data, fit)
+        if any_of(treated.failed)[0, 0]:
             return np.empty(0), np.empty(0)
         shown = data.responded[0, 0] & (data.x[0, 0] > 0)
         x, y, weights = (values[0, 0, shown] for values in (data.x, data.y, data.weights))
         t = (y - data.moments.y_r[0, 0]) / block.scale[0, 0]
         weights = weights * (1 + odds_against(fit.parameters[0, 0] + fit.parameters[0, 1] * t))
-        residuals = (y - estimate.value[0, 0] / data.moments.x_s[0, 0] * x) / np.sqrt(x)
+        residuals = (y - treated.mean[0, 0] / data.moments.x_s[0, 0] * x) / np.sqrt(x)
         order = np.argsort(residuals)
         residuals, shares = residuals[order], weights[order] / weights.sum()
         return ndtri(np.cumsum(shares) - shares / 2), residuals / np.sqrt(shares @ residuals**2)
 
-    @staticmethod
-    def _estimate(data: SurveyData, fit: SelectionFit) -> Estimate:
+
+class _InProportionToX(Treated):
+    """The model gives only the mean. Values in proportion to x are imputed so that they have that mean."""
+
+    are_predictions = True
+
+    def __init__(self, data: SurveyData, fit: SelectionFit) -> None:
         block, shape = data.shared(Standardized), data.responded.shape[:2]
-        mean = block.ratio_estimate + fit.parameters[:, 2].reshape(shape) * block.scale
         failed = block.failed | {cause: mask.reshape(shape) for cause, mask in fit.failed.items()}
-        return Estimate(np.where(data.moments.incomplete, mean, data.moments.y_r), failed=failed)
+        super().__init__(data, None, failed=failed)
+        mean = block.ratio_estimate + fit.parameters[:, 2].reshape(shape) * block.scale
+        self.mean = np.where(data.moments.incomplete, mean, data.moments.y_r)
+
+    @cached_property
+    def completed(self) -> Mapping[str, np.ndarray]:
+        data = self.data
+        lacking = self.mean * data.weight_total - np.vecdot(data.weights, data.y_or_zero)
+        slope = quotient(lacking, np.vecdot(data.weights * data.x, ~data.responded))
+        return {"y": data.completed_with(slope[..., None] * data.x)}

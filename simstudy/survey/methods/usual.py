@@ -1,4 +1,4 @@
-"""The estimators to start with, with the linearized variance."""
+"""The estimators that `init` and `estimate` choose when the user names none."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ _WITHOUT_X = ("mean", "hot-deck")
 def usual_estimators(
     frame: Frame, plan: Plan, classes: str | None = None, targets: Mapping[str, Target] = MappingProxyType({})
 ) -> dict[str, Estimator]:
-    """Each method with its variance, or without one where the frame, the plan or a target allows none."""
+    """Each usual method with its variance, or with none if the frame, the design or a target allows none."""
     methods: dict[str, Method] = {
         "mean": Mean("linearized", classes),
         "hot-deck": HotDeck("linearized", classes),

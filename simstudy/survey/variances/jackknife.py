@@ -12,30 +12,55 @@ from simstudy.study.estimate import Estimate
 from simstudy.survey.arithmetic import Classes, divide
 from simstudy.survey.data import SurveyData
 from simstudy.survey.fits.class_fit import ClassFit
+from simstudy.survey.plan import Plan
+from simstudy.survey.targets import Target
+from simstudy.survey.treated import Causes, Treated
+from simstudy.survey.variances.ordinary import AnyMethod, Variance
 
 
-def jackknifed(data: SurveyData, fit: ClassFit, completed: np.ndarray) -> Estimate:
-    """The mean of `completed` and its variance, under SRSWOR within strata."""
-    units = data.weights, fit.wx, data.responded, completed, fit.predicted
-    variance = _jackknife(*units, fit.x_r, fit.x_o, fit.classes.codes, *data.shared(_cells, fit.classes))
-    return Estimate(
-        data.mean_of(completed),
-        variance / data.weight_total**2,
-        failed=fit.failed,
-        no_variance=fit.no_variance,
-        noted=fit.few_donors,
-    )
+class Jackknife(Variance):
+    """Delete one unit at a time, and move each imputed value as far as the refitted class ratio moves."""
+
+    name = "jackknife"
+    serves_every_target = False
+
+    def why_not_for(self, method: AnyMethod) -> str | None:
+        if method.traits.fit != "class-ratio":
+            return "holds only for uncorrected mean, ratio and hot-deck imputation"
+        return super().why_not_for(method)
+
+    def why_not_under(self, plan: Plan) -> str | None:
+        if plan.is_srswor_in_strata:
+            return None
+        return f"holds only under plain or stratified SRSWOR, and the design is {plan.name}"
+
+    def _can_use(self, treated: Treated) -> bool:
+        return isinstance(treated.fit, ClassFit) and treated.expansion is None
+
+    def _estimate(self, treated: Treated, target: Target) -> Estimate:
+        data, fit, completed = treated.data, treated.fit, treated.column("y")
+        units = data.weights, fit.wx, data.responded, completed, fit.predicted
+        of_total = _jackknife(*units, fit.x_r, fit.x_o, fit.classes.codes, *data.shared(_cells, fit.classes))
+        return target.from_mean(data, data.mean_of(completed), of_total / data.weight_total**2)
+
+    def _causes(self, treated: Treated) -> tuple[Causes, Causes]:
+        return treated.no_variance, treated.variance_notes
 
 
 def _cells(data: SurveyData, classes: Classes) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """Each unit's stratum, each stratum's size, each unit's cell (class × stratum), and their number."""
+    """Cross the imputation classes with the strata. Each combination of the two is called a cell here.
+
+    Returns each unit's stratum, each stratum's sample size, each unit's cell, and the number of cells.
+    """
     strata = data.plan.strata_of(data.units)
     cells = Classes.among(classes.codes * strata.count + strata.codes, classes.count * strata.count)
     return strata.codes, strata.sums(np.ones(cells.codes.shape)), cells.codes, cells.count
 
 
-# What is known of a cell: Σ we and Σ wx of its respondents, Σ wx of the rest, and Σ wy. Then, of its class
-# and stratum: 1 + the growth of the weights when a unit is deleted, the shift that this causes, and the odds.
+# The columns of the table of cells. The first four are sums over the cell: Σ we and Σ wx of its respondents,
+# Σ wx of its nonrespondents, and Σ wy of all. The last four describe a deletion in the cell: the factor by
+# which the weights of the stratum grow, the shift of the total that this causes, the class's odds
+# Σ_o wx / Σ_r wx, and the class's Σ_r wx.
 _E_R, _X_R, _X_O, _TOTAL, _OWN, _SHIFT, _ODDS, _CLASS_X_R = range(8)
 
 
@@ -54,8 +79,10 @@ def _jackknife(
     codes: np.ndarray,
     count: int,
 ) -> np.ndarray:
-    """Of the total. A deletion reweights the unit's whole stratum, which moves every class that meets it,
-    and then removes the unit from its own class. So sums by cell give all n deletions in O(n).
+    """The variance of the total.
+
+    Deleting a unit raises the weights of its whole stratum, which moves every class that meets the stratum.
+    It then removes the unit from its own class. So sums by cell give all n deletions in time O(n).
     """
     samples, responses, n = responded.shape
     variance, cells = np.empty((samples, responses)), np.empty((count, 8))
@@ -83,6 +110,7 @@ def _sum_cells(
     code: np.ndarray,
     cells: np.ndarray,
 ) -> None:
+    """Fill in the first four columns of `cells`. `inside` marks the respondents, and `m` is B̂x."""
     for i in range(len(cells)):
         cells[i, _E_R] = cells[i, _X_R] = cells[i, _X_O] = cells[i, _TOTAL] = 0.0
     for k in range(len(w)):
