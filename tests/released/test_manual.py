@@ -1,16 +1,18 @@
-"""The examples of the released manual keep running."""
-
-import re
-from pathlib import Path
+"""The examples of the released manuals keep running."""
 
 import pytest
 
 from tests.pages import run_examples
+from tests.released.manual import is_current, released_pages
 
-_, *SECTIONS = re.split(r"^## (\S+)$", Path(__file__).with_name("manual.md").read_text("utf-8"), flags=re.M)
+
+def cases():
+    for release, name, text in released_pages():
+        repeated = pytest.mark.skipif(is_current(name, text), reason="test_docs.py runs the same examples.")
+        yield pytest.param(text, id=f"{release}/{name}", marks=repeated)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("text", SECTIONS[1::2], ids=SECTIONS[::2])
+@pytest.mark.parametrize("text", list(cases()))
 def test_examples_run(text, tmp_path):
     run_examples(text, tmp_path)
