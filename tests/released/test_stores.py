@@ -1,4 +1,4 @@
-"""Stores of the release open whole, and grow to the figures that the release would have reached."""
+"""Stores of the releases open whole, and grow to the figures that the release would have reached."""
 
 import functools
 import itertools
@@ -12,14 +12,26 @@ import xarray as xr
 import simstudy
 from simstudy.store.reader import open_store
 from simstudy.store.verify import verify
-from tests.released.stores import GROWN, PYTHON, SAMPLES, STUDIES, figures, restore, study_of
+from tests.released.stores import (
+    FORMAT_1,
+    FORMAT_2,
+    GROWN,
+    PYTHON,
+    SAMPLES,
+    STUDIES,
+    figures,
+    restore,
+    study_of,
+)
 from tests.runner.studies import assert_same_bits, files, run
 from tests.store.test_damage import cut_short
 
 VOUCHED = [] if sys.version_info[:2] == PYTHON else ["all"]
+"""The changes to accept in a store of format 1. One of format 2 must grow without any."""
+SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in FORMAT_2]
 
 
-@pytest.fixture(params=STUDIES)
+@pytest.fixture(params=[*FORMAT_1, *SLOW])
 def released(request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return request.param, tmp_path / f"{request.param}.zarr", restore(request.param, tmp_path)
@@ -29,6 +41,8 @@ def assert_gives(results, expected):
     found = figures(results, expected["measures"])
     for name in ("value", "mcse", "replicates", "failed"):
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-8, atol=1e-10, err_msg=name)
+    if "causes" in expected:  # The first release did not record them.
+        assert found["causes"] == expected["causes"]
 
 
 def test_it_opens_whole_and_reading_changes_nothing(released, tmp_path):
@@ -42,14 +56,15 @@ def test_it_opens_whole_and_reading_changes_nothing(released, tmp_path):
 
 def test_it_grows_to_the_released_figures(released):
     name, store, expected = released
+    accepted = VOUCHED if name in FORMAT_1 else []
     for samples in (SAMPLES, SAMPLES + 5, GROWN):
-        results = simstudy.run(study_of(name, samples), store, workers=0, accept_changes=VOUCHED)
+        results = simstudy.run(study_of(name, samples), store, workers=0, accept_changes=accepted)
     assert_gives(results, expected[GROWN])
     assert not verify(open_store(store)).state.damage
     assert (xr.open_zarr(store, chunks=None)["samples_done"] == GROWN).all()
 
 
-@pytest.mark.parametrize("released", ["paper", "toml", "python"], indirect=True)
+@pytest.mark.parametrize("released", ["paper", "toml", "python", *SLOW], indirect=True)
 def test_a_seed_keeps_its_figures_in_a_new_store(released):
     name, _, expected = released
     assert_gives(simstudy.run(study_of(name, GROWN), "new.zarr", workers=0), expected[GROWN])
