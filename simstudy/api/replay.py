@@ -13,10 +13,10 @@ from simstudy.api.load import StudyLike, load_study, runnable
 from simstudy.engine.failures import describe
 from simstudy.engine.outcome import FIGURES
 from simstudy.engine.piece import Piece
+from simstudy.engine.process import one_blas_thread
 from simstudy.engine.simulate import Simulator
 from simstudy.engine.tally import Column
 from simstudy.errors import InputError, RunError, refuse
-from simstudy.runner.processes import one_blas_thread
 from simstudy.store.growth.changes import ChangedPart
 from simstudy.store.growth.grow import as_stored
 from simstudy.store.manifest import Manifest, changed_parts, manifest_of

@@ -21,7 +21,7 @@ from simstudy.engine.replicates import DIGESTED, digest
 from simstudy.engine.returns import figures_in
 from simstudy.kernels import working_time
 from simstudy.study.estimate import WrongReturnError
-from simstudy.study.study import Study
+from simstudy.study.labels import Label
 
 _OVERHEAD = 0.25
 """The share of its loop that a piece may spend on work for the whole block."""
@@ -45,6 +45,13 @@ class CallResult:
     """CPU time by sample, NaN where it was not taken, or for the whole block."""
 
 
+class Estimands(NamedTuple):
+    """The labels of the targets, and their truth: None, a number, a dict or a `StudyFunction`."""
+
+    targets: Sequence[Label]
+    truth: Any
+
+
 class _Loop(NamedTuple):
     """A one-replicate estimator at work. An exception costs only the replicate that raised it."""
 
@@ -59,13 +66,13 @@ class Piece:
 
     def __init__(
         self,
-        study: Study,
         source: DataSource,
-        truth_part: StudyFunction | None,
+        estimands: Estimands,
+        tolerated: tuple[type[Exception], ...],
         start: int,
         heard: WarningLog,
     ) -> None:
-        self.study, self.source, self.start, self.stop = study, source, start, start
+        self.estimands, self.source, self.start, self.stop = estimands, source, start, start
         self.index, self.block_shape = start // source.size, (source.size, source.responses)
         self.first = self.index * source.size
         self.results: dict[EstimatorFunction, CallResult] = {}
@@ -73,7 +80,8 @@ class Piece:
         self.digests: list[float] = []
         self.grain = source.size
         """The fewest samples that are worth a piece of their own."""
-        self._truth, self._heard, self._tolerated = truth_part, heard, tuple(study.tolerate)  # type: ignore[arg-type]
+        self._truth = estimands.truth if isinstance(estimands.truth, StudyFunction) else None
+        self._heard, self._tolerated = heard, tolerated
         self._shared = Failures(self._tolerated, heard)
         self._drawn = np.ones(self.block_shape, bool)
         self._time_at = 0
@@ -125,7 +133,7 @@ class Piece:
         return self._truth is not None and self._truth_takes_data and self._truth.function.looped
 
     def _loop_for(self, estimator: EstimatorFunction) -> _Loop:
-        gathered = Gathered(estimator.labels, self.study.target_labels)
+        gathered = Gathered(estimator.labels, self.estimands.targets)
         call = self.source.scene.caller(estimator, self.index)
         return _Loop(call, gathered, Failures(self._tolerated, self._heard), [math.nan] * self.source.size)
 
@@ -178,7 +186,7 @@ class Piece:
             given = true(sample * responses + response, self.data.replicate(sample, response))
             self._looped_truths[row * responses + response] = [
                 None if value is None else float(truth.checked(value, (0, 0)))
-                for value in truth.by_target(given, self.study.target_labels)
+                for value in truth.by_target(given, self.estimands.targets)
             ]
         if self._heard.new:
             self._shared.listen(slice(row * responses, (row + 1) * responses), " in generate")
@@ -207,15 +215,15 @@ class Piece:
             self._time_at = row + _UNTIMED
 
     def _truths(self) -> truth.Truths:
-        targets = self.study.target_labels
-        if self.study.truth is None or not self._drawn[self.rows].any():
+        targets = self.estimands.targets
+        if self.estimands.truth is None or not self._drawn[self.rows].any():
             return [np.zeros(())] * max(len(targets), 1)
         if self._truth_is_looped:
             by_replicate = np.full((max(len(targets), 1), math.prod(self.block_shape)), np.nan)
             by_replicate[:, list(self._looped_truths)] = np.array(list(self._looped_truths.values()), float).T
             in_piece = (values.reshape(self.block_shape)[self.rows] for values in by_replicate)
             return [None if np.isnan(values).all() else values for values in in_piece]
-        given: Any = self.study.truth
+        given: Any = self.estimands.truth
         if self._truth is not None:
             data = [self.data.stacked()] if self._truth_takes_data else []
             given = self.source.scene.call(self._truth, self.index, *data)
@@ -236,7 +244,7 @@ class Piece:
             source.other_truths = []
             with contextlib.suppress(Exception):  # nothing is learnt, and no replicate is at stake
                 given = source.scene.call(self._truth, self.index, source.another_block(self._heard))
-                source.other_truths = truth.by_target(given, self.study.target_labels)
+                source.other_truths = truth.by_target(given, self.estimands.targets)
         others = source.other_truths or []
         return any(np.any(found[i] != others[i]) for i in single if others)
 
@@ -258,7 +266,7 @@ class Piece:
                     returned = self.source.scene.call(estimator, self.index, self._whole_block())
                 if returned is None:
                     raise WrongReturnError("returned None; expected real numbers. Is a `return` missing?")
-                columns = figures_in(returned, estimator.labels, self.study.target_labels)
+                columns = figures_in(returned, estimator.labels, self.estimands.targets)
                 outcomes = [[self._own_rows(check(figures, self.block_shape, where))] for figures in columns]
         except compiled.CompileError:
             raise
@@ -278,7 +286,7 @@ class Piece:
 
     def _compiled(self, estimator: EstimatorFunction, mishaps: Failures) -> tuple[Any, np.ndarray | None]:
         """The figures, and the replicates that they speak for. An exception costs only its own."""
-        if estimator.labels or self.study.target_labels:
+        if estimator.labels or self.estimands.targets:
             raise compiled.CompileError(
                 "a compiled estimator gives one result, not several labels or targets. Remove compile=True."
             )

@@ -1,15 +1,11 @@
 """Simulating a cell, piece by piece. This is all that a worker does.
 
 Learning a study's targets from its truth function, by calling it.
-
-Keeping the memory of one block for the next.
 """
 
 import contextlib
-import ctypes
 import dataclasses
 import functools
-import platform
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -24,11 +20,14 @@ from simstudy.engine.data import Block, DataSource, Singles
 from simstudy.engine.failures import WarningLog, listening
 from simstudy.engine.global_rng import GlobalGenerators, generators_in, generators_in_setting
 from simstudy.engine.outcome import Outcome
-from simstudy.engine.piece import EstimatorFunction, Piece
+from simstudy.engine.piece import Estimands, EstimatorFunction, Piece
+from simstudy.engine.process import keep_freed_memory, one_blas_thread
 from simstudy.engine.replicates import witness_of
 from simstudy.engine.tally import Column, Span, Tallier, Tally
 from simstudy.engine.truth import targets_in
-from simstudy.study.arguments import Compiled
+from simstudy.study.arguments import Compiled, bind
+from simstudy.study.checks import check_one_call
+from simstudy.study.labels import Label
 from simstudy.study.measures import GROUPS
 from simstudy.study.streams import Streams
 from simstudy.study.study import Cell, Study, labels_in
@@ -44,6 +43,8 @@ class Simulator:
         self.study, self.watch = study, watch or Watch()
         self._parts = {role: self._part(role) for role in ("prepare", "block", "generate", "truth")}
         self._calls = [call for key, f in study.estimators.items() for call in self._estimator(key, f)]
+        truth = self._parts["truth"] or study.truth
+        self._estimands = Estimands(study.target_labels, truth)
         self.source = functools.lru_cache(maxsize=2)(self._source)
         self._generators = functools.cache(lambda name, i: generators_in(study.levels[name][i]))
         self._strays = GlobalGenerators(self.source.cache_clear)
@@ -67,8 +68,7 @@ class Simulator:
 
     def guarded(self, action: Callable[[WarningLog], T]) -> T:
         """Run some of the study's code. Whatever is not finite is counted, and needs no warning."""
-        with listening() as heard, np.errstate(all="ignore"):
-            return self._strays.during(lambda: action(heard))
+        return _guarded(action, self._strays)
 
     def _run(self, span: Span, deadline: float, max_bytes: float, heard: WarningLog) -> Tally:
         tallier, estimators = Tallier(self.study, span), self._estimators(span.columns)
@@ -100,7 +100,7 @@ class Simulator:
         return dataclasses.replace(tallier.finished(), **found)  # type: ignore[arg-type]
 
     def _piece(self, cell: Cell, start: int, heard: WarningLog) -> Piece:
-        return Piece(self.study, self.source(cell), self._parts["truth"], start, heard)
+        return Piece(self.source(cell), self._estimands, tuple(self.study.tolerate), start, heard)  # type: ignore[arg-type]
 
     def _estimators(self, columns: Sequence[int]) -> list[EstimatorFunction]:
         return list(dict.fromkeys(self._calls[column % len(self._calls)][0] for column in columns))
@@ -153,6 +153,57 @@ class Simulator:
         several = labels if isinstance(key, tuple) else None
         call = EstimatorFunction(bound, f"estimator {labels[0]}", generators_in(function), several)
         return [(call, position) for position in range(len(labels))]
+
+
+def apply_once(
+    label: str,
+    estimator: Callable[..., Any],
+    data: Any,
+    *,
+    seed: int,
+    confidence: float,
+    targets: Sequence[Label],
+) -> list[tuple[dict[str, float], list[tuple[str, str]]]]:
+    """Call one estimator on one real sample, just as a run would call it on its first replicate.
+
+    The estimator gets the random streams that `label` has in a study without factors. Its exceptions and
+    warnings become causes, and linear algebra is held to one thread.
+
+    Args:
+        label: The estimator's label, which keys its random streams.
+        estimator: A vectorized, `per_replicate` or compiled function.
+        data: A block of one sample with one response set, such as a `SurveyData`.
+        seed: The seed of the random streams.
+        confidence: The level of the intervals that are built from variances.
+        targets: The labels of the targets, or none if the estimator gives a single result.
+
+    Returns:
+        For each target, or once if there are none, the figures by name and the (effect, text) of each cause.
+
+    Raises:
+        InputError: If the label, the seed or the confidence is bad, or if the estimator asks for an unknown
+            argument or cannot be compiled.
+    """
+    check_one_call(label, estimator, seed, confidence)
+    function = EstimatorFunction(bind("estimator", estimator), f"estimator {label}", generators_in(estimator))
+    generate = StudyFunction(bind("generate", lambda: data), "generate")
+    global_rng = GlobalGenerators(forget=lambda: None)
+    context = CellContext(Streams(int(seed), {}), {"setting": None}, [], global_rng, Watch())
+
+    def compute(warned: WarningLog) -> Piece:
+        source = DataSource(context, generate, size=1, responses=1)
+        piece = Piece(source, Estimands(list(targets), truth=None), (), 0, warned)
+        return piece.compute([function], stop=1, hold=True)
+
+    with one_blas_thread():
+        piece = _guarded(compute, global_rng)
+    by_target = zip(piece.results[function].outcomes, piece.truths, strict=True)
+    return [Column(outcomes, np.asarray(truth)).replicate(0, 0, confidence) for outcomes, truth in by_target]
+
+
+def _guarded(action: Callable[[WarningLog], T], global_rng: GlobalGenerators) -> T:
+    with listening() as heard, np.errstate(all="ignore"):
+        return global_rng.during(lambda: action(heard))
 
 
 def compile_own(study: Study) -> None:
@@ -212,19 +263,3 @@ def _asked_with_data(simulator: Simulator, cell: Cell, heard: WarningLog) -> lis
     return targets_in(
         source.scene.call(StudyFunction(truth, "truth"), 0, *given), None if truth.looped else source.size
     )
-
-
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-
-
-@functools.cache
-def keep_freed_memory() -> None:
-    """Let glibc reuse up to 128 MB of freed arrays; see mallopt(3).
-
-    Left alone, and more so under Dask's nanny, it returns them to the system at once, and page faults
-    then take about half of a block's time.
-    """
-    if platform.libc_ver()[0] == "glibc":
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_TRIM_THRESHOLD, 2**27)
-        mallopt(_M_MMAP_THRESHOLD, 2**25)

@@ -15,11 +15,11 @@ import cloudpickle
 import numpy as np
 
 from simstudy.engine.failures import describe
+from simstudy.engine.process import one_blas_thread
 from simstudy.engine.simulate import Simulator
 from simstudy.engine.tally import Span, Tally
 from simstudy.errors import InputError
 from simstudy.fingerprint.walk import GLOBAL_GENERATORS, Walk
-from simstudy.runner.processes import one_blas_thread
 from simstudy.study.study import Study
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from simstudy.datafile.cells import name_rows
 from simstudy.engine.outcome import critical_value
+from simstudy.engine.process import one_blas_thread
 from simstudy.engine.simulate import Simulator
 from simstudy.errors import InputError
-from simstudy.runner.processes import one_blas_thread
 from simstudy.sample.units import Sample, gaps
 from simstudy.sample.without_x import UnitsWithoutX, needs_x
 from simstudy.study.arguments import Compiled, PerReplicate

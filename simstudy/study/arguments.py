@@ -92,6 +92,11 @@ class ByName:
         return {name: arguments[name] for name in self.offered if name in self.names and name in arguments}
 
 
+def bind(role: str, function: Any, factors: Collection[str] = ()) -> ByName:
+    """Pair `function` with the arguments that it may ask for in its role, such as "estimator"."""
+    return ByName(function, OFFERED[role], factors, OPTIONAL.get(role, ()), data_first=role == "estimator")
+
+
 def _parameters(function: Callable[..., Any]) -> list[_Parameter]:
     try:
         parameters = inspect.signature(function).parameters.values()

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from numbers import Integral, Real
 from types import CodeType, NoneType
 from typing import TYPE_CHECKING, Any
@@ -11,7 +11,7 @@ import numpy as np
 
 from simstudy.errors import InputError, refuse, unknown
 from simstudy.fingerprint.walk import Walk
-from simstudy.study.arguments import OFFERED
+from simstudy.study.arguments import OFFERED, bind
 from simstudy.study.labels import Label, label_key
 from simstudy.study.mcse import Precision
 from simstudy.study.measures import MEASURES, Catalogue
@@ -51,6 +51,14 @@ def check(study: "Study") -> None:
         ]
     )
     refuse(_size_faults(study))
+
+
+def check_one_call(label: Any, estimator: Any, seed: Any, confidence: Any) -> None:
+    """Check an estimator that is called outside a study, and raise the faults that a study would."""
+    if not _is_name(label, several=False):
+        raise InputError("estimators must be a dict whose keys are names, such as {'name': ...}.")
+    faults = _signature_faults("estimator", f"estimator {label!r}", estimator, factors=())
+    refuse([*faults, *_seed_and_confidence_faults(seed, confidence)])
 
 
 def doubts(study: "Study") -> Iterator[str]:
@@ -142,16 +150,20 @@ def _function_faults(study: "Study") -> Iterator[str]:
         yield f"measure {name!r} is built in. Give yours another name."
     yield from _overridden_defaults(study)
     for role, title, function in study.functions():
-        if not callable(function):
-            yield f"{title} must be a function, not {function!r}."
-            continue
-        bound = study.bind(role, function)
-        for parameter in bound.unmet:
-            yield f"{title} takes an {unknown('argument', parameter, bound.offered)}"
-        if bound.looped and role not in ("generate", "estimator", "truth"):
-            yield f"{title} cannot be per_replicate: only generators, estimators and the truth can."
-        if role == "generate" and not (bound.names & {"rng", "streams", "setting"} or bound.optional):
-            yield "generate must take `rng` and draw from it, or the study cannot be reproduced."
+        yield from _signature_faults(role, title, function, study.factors)
+
+
+def _signature_faults(role: str, title: str, function: Any, factors: Collection[str]) -> Iterator[str]:
+    if not callable(function):
+        yield f"{title} must be a function, not {function!r}."
+        return
+    bound = bind(role, function, factors)
+    for parameter in bound.unmet:
+        yield f"{title} takes an {unknown('argument', parameter, bound.offered)}"
+    if bound.looped and role not in ("generate", "estimator", "truth"):
+        yield f"{title} cannot be per_replicate: only generators, estimators and the truth can."
+    if role == "generate" and not (bound.names & {"rng", "streams", "setting"} or bound.optional):
+        yield "generate must take `rng` and draw from it, or the study cannot be reproduced."
 
 
 def _overridden_defaults(study: "Study") -> Iterator[str]:
@@ -194,9 +206,7 @@ def setting_faults(settings: Mapping[str, Any]) -> Iterator[str]:
         yield "the study needs a name."
     yield from count_faults("samples", samples, 1, MAX_SAMPLES)
     yield from count_faults("responses_per_sample", settings["responses_per_sample"], 1, MAX_RESPONSES)
-    yield from count_faults("seed", settings["seed"], 0, 2**64)
-    if not (isinstance(confidence, Real) and 0 < float(confidence) < 1):
-        yield f"confidence must lie between 0 and 1, such as 0.95, not {confidence!r}."
+    yield from _seed_and_confidence_faults(settings["seed"], confidence)
     if settings["keep"] not in ("first", "all", "none"):
         yield unknown("value of keep", settings["keep"], ("first", "all", "none"))
     if settings.get("keep_samples") is not None:
@@ -207,6 +217,12 @@ def setting_faults(settings: Mapping[str, Any]) -> Iterator[str]:
         yield f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}."
     if settings["precision"] is not None:
         yield from _precision_faults(settings)
+
+
+def _seed_and_confidence_faults(seed: Any, confidence: Any) -> Iterator[str]:
+    yield from count_faults("seed", seed, 0, 2**64)
+    if not (isinstance(confidence, Real) and 0 < float(confidence) < 1):
+        yield f"confidence must lie between 0 and 1, such as 0.95, not {confidence!r}."
 
 
 def _precision_faults(settings: Mapping[str, Any]) -> Iterator[str]:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from simstudy.study import checks
-from simstudy.study.arguments import OFFERED, OPTIONAL, ByName
+from simstudy.study.arguments import ByName, bind
 from simstudy.study.labels import Label
 from simstudy.study.mcse import Precision
 from simstudy.study.measures import Catalogue
@@ -156,8 +156,7 @@ class Study:
 
     def bind(self, role: str, function: Any) -> ByName:
         """`function` with the arguments that it may ask for in its role."""
-        optional = OPTIONAL.get(role, ())
-        return ByName(function, OFFERED[role], self.factors, optional, data_first=role == "estimator")
+        return bind(role, function, self.factors)
 
     def functions(self) -> Iterator[tuple[str, str, Any]]:
         """The role, title and value of everything that must be a function."""

@@ -9,9 +9,9 @@ import pandas as pd
 
 import simstudy
 from simstudy import Estimate, Study, per_replicate
+from simstudy.engine.process import one_blas_thread
 from simstudy.engine.simulate import Simulator
 from simstudy.engine.tally import Span
-from simstudy.runner.processes import one_blas_thread
 
 ROBUST_ERRORS = Path(__file__).parents[2] / "experiments" / "robust_errors.py"
 

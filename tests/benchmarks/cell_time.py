@@ -13,7 +13,7 @@ import numpy as np
 
 import simstudy
 from simstudy import survey
-from simstudy.runner.processes import one_blas_thread
+from simstudy.engine.process import one_blas_thread
 
 try:
     from simstudy.engine.simulate import Simulator

@@ -8,8 +8,8 @@ import time
 import numpy as np
 
 from simstudy import papers
+from simstudy.engine.process import one_blas_thread
 from simstudy.engine.simulate import Simulator
-from simstudy.runner.processes import one_blas_thread
 from tests.benchmarks import release
 from tests.benchmarks.cell_time import cpu_seconds, study_of
 

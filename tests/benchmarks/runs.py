@@ -11,8 +11,8 @@ import numpy as np
 import psutil
 
 from simstudy.api.load import runnable
+from simstudy.engine.process import one_blas_thread
 from simstudy.engine.simulate import Simulator
-from simstudy.runner.processes import one_blas_thread
 from tests.benchmarks import rancourt1994, release
 from tests.benchmarks.cell_time import peak_megabytes
 

@@ -9,11 +9,11 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from simstudy import Precision, Results
+from simstudy.engine.process import one_blas_thread
 from simstudy.engine.simulate import Simulator
 from simstudy.runner import driver, progress
 from simstudy.runner.backend import Backend
 from simstudy.runner.planner import Budget
-from simstudy.runner.processes import one_blas_thread
 from simstudy.runner.task import compute
 from tests.runner.studies import assert_same_bits, draw, fussy, mean, run, status, study
 

@@ -14,10 +14,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from simstudy.engine.process import ONE_THREAD
 from simstudy.errors import InputError, RunError
 from simstudy.runner.clusters.cluster_file import QueueFile
 from simstudy.runner.clusters.scheduler import FalseStarts, Networked
-from simstudy.runner.processes import ONE_THREAD
 
 if TYPE_CHECKING:
     from distributed import Client
