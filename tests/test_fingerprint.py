@@ -1,3 +1,4 @@
+import dataclasses
 import os
 import runpy
 import shutil
@@ -11,7 +12,7 @@ import pandas as pd
 import pytest
 
 import simstudy
-from simstudy.fingerprint.hashes import fingerprint
+from simstudy.fingerprint.hashes import fingerprint, fingerprints
 from simstudy.survey import Ratio
 
 SCRIPT = """
@@ -104,7 +105,7 @@ def test_another_process_and_way_of_loading_agree(tmp_path):
     here = fingerprint_after(tmp_path / "a")
     script = tmp_path / "a" / "script.py"
     script.write_text(
-        SCRIPT + "from simstudy.study.fingerprint import fingerprint\nprint(fingerprint(estimator))"
+        SCRIPT + "from simstudy.fingerprint.hashes import fingerprint\nprint(fingerprint(estimator))"
     )
     environment = os.environ | {"PYTHONHASHSEED": "123"}
     assert subprocess.check_output([sys.executable, script], env=environment, text=True).strip() == here
@@ -154,6 +155,64 @@ def test_parts_and_data_count_by_value():
     assert fingerprint(large) != fingerprint(np.where(np.arange(10_000) == 5000, 1.0, large))
 
 
+def our_class(*, extended, has_fields=True):
+    """One of our dataclasses, before or after a later version has added two fields."""
+    added = {"metadata": {"added": "0.2.0"}, "kw_only": True}
+    fields = [("classes", str, "size")] if has_fields else []
+    if extended:
+        fields.append(("adjust", str, dataclasses.field(default=None, **added)))
+        fields.append(("calibrate", dict, dataclasses.field(default_factory=dict, **added)))
+    cls = dataclasses.make_dataclass("Method", fields, frozen=True, namespace={"__post_init__": lambda _: 0})
+    cls.__module__ = "simstudy.errors"
+    return cls
+
+
+def plain_subclass(base):
+    class Mine(base):
+        def estimate(self, data):
+            return data + 1
+
+    return Mine
+
+
+def subclass_with_fields(base, **options):
+    @dataclasses.dataclass(frozen=True, **options)
+    class Mine(base):
+        growth: float = 1.1
+        shares: list = dataclasses.field(default_factory=list)
+
+    return Mine
+
+
+SUBCLASSES = {
+    "ours": lambda base: base,
+    "plain": plain_subclass,
+    "without fields": lambda base: dataclasses.dataclass(frozen=True)(plain_subclass(base)),
+    "with fields": subclass_with_fields,
+    "with slots": lambda base: subclass_with_fields(base, slots=True),
+}
+
+
+@pytest.mark.parametrize("has_fields", [True, False])
+@pytest.mark.parametrize("kind", SUBCLASSES)
+def test_an_added_field_counts_only_where_it_is_set(kind, has_fields):
+    old, new = (SUBCLASSES[kind](our_class(extended=e, has_fields=has_fields)) for e in (False, True))
+    before, after, adjusted, calibrated = (
+        fingerprints(part, estimator=True, format_1=kind != "with slots")
+        for part in (old(), new(), new(adjust="1.1*y"), new(calibrate={"x": np.ones(2)}))
+    )
+    assert before == after
+    assert all(len({after[key], adjusted[key], calibrated[key]}) == 3 for key in after)
+
+
+def test_a_users_own_field_counts_whatever_its_metadata():
+    def holding(factory):
+        field = dataclasses.field(default_factory=factory, metadata={"added": "1"})
+        return dataclasses.make_dataclass("Mine", [("a", list, field)], namespace={"__module__": __name__})()
+
+    assert fingerprint(holding(list)) != fingerprint(holding(dict))
+
+
 PORTABLE = """
 import collections, dataclasses, enum, typing
 
@@ -197,7 +256,7 @@ def test_another_version_of_python_agrees(tmp_path):
 import sys, unittest.mock
 numpy = sys.modules["numpy"] = unittest.mock.MagicMock(generic=type("g", (), {}), ndarray=type("a", (), {}))
 numpy.random.Generator = numpy.random.RandomState = numpy.random.BitGenerator = numpy.generic
-from simstudy.study.fingerprint import fingerprint
+from simstudy.fingerprint.hashes import fingerprint
 print(fingerprint(estimator))
 """
     (script := tmp_path / "a" / "script.py").write_text(PORTABLE + stand_in)

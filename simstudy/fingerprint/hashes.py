@@ -58,7 +58,7 @@ class _Format1Walk(Walk):
         return function.__code__, [*found, *closure], list(names)
 
     def _written_in(self, cls: type) -> Iterator[tuple[str, Any]]:
-        return (item for item in vars(cls).items() if item[0] not in _CLASS_BOOKKEEPING)
+        return (item for item in self._attributes(cls).items() if item[0] not in _CLASS_BOOKKEEPING)
 
     def _instance(self, value: Any) -> Any:
         if is_pandas(value):

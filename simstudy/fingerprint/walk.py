@@ -1,6 +1,7 @@
 """Following a part of a study through the user's code to all the functions, classes and values it names."""
 
 import contextlib
+import copy
 import dataclasses
 import dis
 import enum
@@ -8,6 +9,8 @@ import functools
 import gc
 import hashlib
 import importlib.util
+import inspect
+import itertools
 import random
 import site
 import sys
@@ -45,6 +48,7 @@ class Walk:
         self.code: list[str] = []
         self._estimator = getattr(estimator, "function", estimator)
         self._seen: dict[int, tuple[int, Any]] = {}
+        self._numbers = itertools.count()
 
     def through(self, part: Any) -> "Walk":
         for _ in self._tokens(part):
@@ -75,7 +79,7 @@ class Walk:
             yield f"@{self._seen[id(value)][0]}".encode()
         else:
             if not is_built_in(value):
-                self._seen[id(value)] = len(self._seen), value  # held, so that its id is not reused
+                self._seen[id(value)] = next(self._numbers), value  # held, so that its id is not reused
             yield from self._tokens(self._contents(value))
 
     def _scalar(self, value: Any) -> Any:
@@ -154,17 +158,32 @@ class Walk:
     def _written_in(self, cls: type) -> Iterator[tuple[str, Any]]:
         """What the user wrote in a class, without what Python adds, which differs between its versions."""
         fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
-        factories = [f.default_factory for f in fields if f.default_factory is not dataclasses.MISSING]
-        yield "", [[field.name for field in fields], factories]
-        for name, member in vars(cls).items():
+        added = added_fields(cls)
+        released = [field for field in fields if field.name not in added]
+        factories = [f.default_factory for f in released if f.default_factory is not dataclasses.MISSING]
+        yield "", [[field.name for field in released], factories]
+        for name, member in self._attributes(cls).items():
             function = getattr(member, "__func__", member)
             special = name.startswith("__") or name in ("_abc_impl", *vars(cls).get("_fields", ()))
-            special |= issubclass(cls, enum.Enum)
+            special |= issubclass(cls, enum.Enum) or (name in added and inspect.ismemberdescriptor(member))
             if not isinstance(function, FunctionType):
                 if not special or isinstance(member, cls | property):
                     yield name, member
-            elif _is_written(function, generating=bool(fields) or issubclass(cls, tuple)):
+            elif _is_written(function, generating=bool(released) or issubclass(cls, tuple)):
                 yield name, member
+
+    def _attributes(self, cls: type) -> dict[str, Any]:
+        """The attributes of a class, as they would be without its `added_fields`.
+
+        The methods that `dataclass` generates, such as `__init__`, name every field. They count for a class
+        without fields, and in format 1, so they are taken from a twin that lacks the added fields.
+        """
+        attributes = dict(vars(cls))
+        if "__dataclass_params__" in attributes and added_fields(cls):
+            twin = _without_added_fields(cls)
+            self._seen[id(twin)] = self._seen[id(cls)][0], twin
+            attributes |= {name: m for name, m in vars(twin).items() if _is_generated(attributes.get(name))}
+        return attributes
 
     def _instance(self, value: Any) -> Any:
         if isinstance(value, _GENERATORS):  # the runner seeds it, so its state is of no account
@@ -191,6 +210,8 @@ class Walk:
             return [type(value), [part for part in gc.get_referents(value) if isinstance(part, FunctionType)]]
         if isinstance(reduced, str):
             return reduced
+        if len(reduced) > 2:
+            reduced = (*reduced[:2], _without_added_defaults(value, reduced[2]), *reduced[3:])
         return [type(value), *(list(part) if isinstance(part, Iterator) else part for part in reduced[1:])]
 
     def _is_users(self, name: str | None) -> bool:
@@ -209,9 +230,62 @@ def settings_of(value: Any) -> dict[str, Any]:
 
     Leaving out defaults lets a release add a field without outdating existing stores.
     """
-    fields = [field for field in dataclasses.fields(value) if field.compare]
+    unset = _added_defaults(value)
+    fields = [field for field in dataclasses.fields(value) if field.compare and field.name not in unset]
     pairs = ((field, getattr(value, field.name)) for field in fields)
     return {f.name: v for f, v in pairs if not (isinstance(v, (*SCALARS, tuple)) and v == f.default)}
+
+
+def added_fields(cls: type) -> dict[str, Any]:
+    """The fields of `cls` that one of our dataclasses declares with `metadata={"added": VERSION}`.
+
+    A user's subclass inherits such a field without any change to the user's code. So the field counts in a
+    fingerprint only where an instance gives it another value than its default.
+    """
+    fields: dict[str, Any] = getattr(cls, "__dataclass_fields__", {})
+    return {
+        name: field
+        for base in (cls.__mro__ if fields else ())
+        if base.__module__.startswith("simstudy.")
+        for name, field in vars(base).get("__dataclass_fields__", {}).items()
+        if "added" in field.metadata and fields.get(name) is field
+    }
+
+
+def _without_added_fields(cls: Any) -> type:
+    """A bare dataclass with the options of `cls`, and with its fields other than the `added_fields`."""
+    fields = {f.name: copy.copy(f) for f in dataclasses.fields(cls) if f.name not in added_fields(cls)}
+    namespace = {"__module__": cls.__module__, "__annotations__": {n: f.type for n, f in fields.items()}}
+    if hasattr(cls, "__post_init__"):
+        namespace["__post_init__"] = cls.__post_init__
+    options = {n: getattr(cls.__dataclass_params__, n) for n in ("eq", "order", "unsafe_hash", "frozen")}
+    return dataclasses.dataclass(**options)(type(cls.__name__, (), namespace | fields))
+
+
+def _is_generated(member: Any) -> bool:
+    return isinstance(member, FunctionType) and member.__code__.co_filename == "<string>"
+
+
+def _added_defaults(value: Any) -> set[str]:
+    """The names of the `added_fields` that have their default in the instance `value`."""
+    names = set()
+    for name, field in added_fields(type(value)).items():
+        default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+        given = getattr(value, name, default)
+        if given is default or (type(given) is type(default) and (given == default) is True):
+            names.add(name)
+    return names
+
+
+def _without_added_defaults(value: Any, state: Any) -> Any:
+    """The pickled `state` of `value`, as it would be if its `_added_defaults` had never been added."""
+    if not (unset := _added_defaults(value)):
+        return state
+    if isinstance(state, dict):  # Pickle gives None for an instance without attributes.
+        return {name: item for name, item in state.items() if name not in unset} or None
+    if getattr(value.__getstate__, "__module__", "") == "dataclasses":  # slots=True gives a list.
+        return [item for f, item in zip(dataclasses.fields(value), state, strict=True) if f.name not in unset]
+    return state
 
 
 def is_built_in(value: Any) -> bool:
