@@ -121,7 +121,8 @@ def estimate(
         targets: In the place of `target`, several by label. By default, those of the study, if it has any.
         confidence: The level of the intervals.
         seed: The seed of the estimators that draw at random.
-        options: How to read the file, with the reading options of a study file, such as `decimal` or `missing`.
+        options: How to read the file, with the reading options of a study file, such as `decimal` or
+            `missing`.
 
     Returns:
         An object with the estimates in `table`, and the imputed data in `completed`.

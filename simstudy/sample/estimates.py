@@ -4,8 +4,6 @@ The sample becomes a `SurveyData` of one replicate, and estimators are called on
 An estimator that cannot be used costs only its own row, which then says why.
 """
 
-from simstudy.engine.outcome import margin, standard_error
-from simstudy.engine.simulate import apply_once
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -13,15 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simstudy.datafile.cells import name_rows
-from simstudy.engine.outcome import critical_value
-from simstudy.engine.process import one_blas_thread
-from simstudy.engine.simulate import Simulator
+from simstudy.engine.outcome import critical_value, margin, standard_error
+from simstudy.engine.simulate import apply_once
 from simstudy.errors import InputError
 from simstudy.sample.units import Sample, gaps
 from simstudy.sample.without_x import UnitsWithoutX, needs_x
 from simstudy.study.arguments import Compiled, PerReplicate
 from simstudy.study.streams import Streams
-from simstudy.study.study import Study
 from simstudy.survey import Calibration, Estimator, SurveyData
 from simstudy.survey.checks import estimator_faults
 from simstudy.survey.data import PlainTarget
@@ -164,8 +160,6 @@ def column_obstacles(part: Part, sample: Sample, faults: Iterator[str]) -> Itera
                 yield f"{name!r} is missing in {name_rows(lacking)}. Fill it in."
 
 
-
-
 def _applied(estimators: Estimators, sample: Sample, settings: Settings) -> dict[str, EstimatorResult]:
     data, results = settings.data(sample), {}
     for label, estimator in estimators.items():
@@ -187,7 +181,12 @@ def _applied_one(label: str, estimator: Any, data: SurveyData, settings: Setting
 
     function = keeping_completed if isinstance(estimator, Estimator) else estimator
     ((figures, causes),) = apply_once(
-        label, function, data, seed=settings.seed, confidence=settings.confidence, targets=list(settings.targets)
+        label,
+        function,
+        data,
+        seed=settings.seed,
+        confidence=settings.confidence,
+        targets=list(settings.targets),
     )
     return EstimatorResult(
         [figures.get(name, np.nan) for name in FIGURES],
@@ -228,21 +227,13 @@ def _extended(result: EstimatorResult, others: UnitsWithoutX, settings: Settings
     """The mean or total of the whole sample, from that of the units with x."""
     (value, variance, low, _), remarks = result.figures, list(result.remarks)
     z_with_x = critical_value(settings.confidence, others.sample.with_x().plan.interval_degrees)
-    if not np.isnan(low) and not np.isclose(value - low, z_with_x * standard_error(variance)):
+    if not np.isnan(low) and not np.isclose(value - low, z_with_x * standard_error(np.array(variance))):
         remarks.append(Remark("", "its own interval is not used, since it leaves out the units that lack x."))
     if not np.isnan(variance) and (reason := others.why_no_variance()):
         remarks.append(Remark("no variance", reason))
     value, variance = others.added_to(value, variance, result.completed)
     if variance < 0:
         remarks.append(Remark("noted", "negative variance."))
-    half = margin(variance, others.sample.plan.interval_degrees, settings.confidence)
+    half = margin(np.array(variance), others.sample.plan.interval_degrees, settings.confidence)
     completed = None if result.completed is None else others.completed(result.completed)
     return EstimatorResult([value, variance, value - half, value + half], remarks, completed)
-
-
-
-
-
-
-
-

@@ -16,7 +16,6 @@ from simstudy.sample.design import SampleDesign
 from simstudy.study.labels import label_key
 from simstudy.survey import Frame, Plan, SurveyData
 from simstudy.survey.data import PlainTarget, Responses
-from simstudy.survey.designs.srswor import stratum_labels
 
 log = logging.getLogger("simstudy")
 
@@ -65,7 +64,7 @@ class Totals:
         return [name for name in self.variables if "" not in self.given[name]]
 
     def with_x(self, x: str | None) -> "Totals":
-        """The same totals, with those of the column `x` also under the name "x", by which estimators know it."""
+        """The same totals, with those of the column `x` also under the name "x"."""
         return Totals({**self.given, "x": self.given[x]}) if x and x in self.given else self
 
     def of(self, sample: Frame, name: str | None) -> np.ndarray:
@@ -126,7 +125,6 @@ class Sample:
         frame, positions = self.frame.take(np.flatnonzero(known)), self.positions[known]
         return replace(self, frame=frame, positions=positions, weights=self.weights[known], totals=None)
 
-
     def population_totals(self, name: str | None) -> np.ndarray:
         if self.totals is None:
             raise InputError(
@@ -171,8 +169,8 @@ class SampleLayout:
     def read(self, source: Any, columns: Collection[str], options: ReadOptions) -> Sample:
         """Read the sample from a file or DataFrame.
 
-        `columns` are those that estimators and targets ask for. If one cannot be read, only the estimators that need
-        it go without a result.
+        `columns` are those that estimators and targets ask for. If one cannot be read, only the estimators
+        that need it go without a result.
         """
         further = [name for name in dict.fromkeys(columns) if name not in ("x", "y", self.x, self.y)]
         table, unreadable = self._readable(source, further, options)
@@ -211,8 +209,9 @@ class SampleLayout:
     def _columns(self, source: Any, others: list[str], options: ReadOptions) -> Columns:
         """Read x, y and the `others`.
 
-        The reader looks for rows of totals among the columns that must be numbers. Weights are often multiples of
-        each other and would mislead it, so they are asked for as numbers only if they did not come as such.
+        The reader looks for rows of totals among the columns that must be numbers. Weights are often
+        multiples of each other and would mislead it, so they are asked for as numbers only if they did not
+        come as such.
         """
 
         def read(*more: str) -> Columns:

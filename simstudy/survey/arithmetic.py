@@ -45,7 +45,7 @@ def weighted_dot(w: np.ndarray, a: np.ndarray, b: np.ndarray) -> float:
 
 @kernel
 def choose(mask: np.ndarray, values: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """`np.where` for arrays of (sample, response, unit). It is quicker, since it does not branch on the mask."""
+    """`np.where` for arrays of (sample, response, unit). It is quicker, since it does not branch."""
     chosen = np.empty(mask.shape)
     for s in range(mask.shape[0]):
         for r in range(mask.shape[1]):

@@ -56,7 +56,7 @@ def _curve(mechanism: Mechanism, frame: Frame, rate: float) -> Attachment:
 
 
 def _axis(mechanism: Mechanism, frame: Frame, probabilities: np.ndarray) -> tuple[str, np.ndarray]:
-    """What to plot a response curve against: the one numeric column that it depends on, or else percentiles."""
+    """The axis of a response curve: the one numeric column that it depends on, or else percentiles."""
     columns = [name for name in mechanism.column_names() if name != getattr(mechanism, "clusters", None)]
     on, *others = columns or [getattr(mechanism, "on", "x")]
     if not others and on in frame.names and frame.column(on).dtype.kind in "fiub":

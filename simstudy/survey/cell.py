@@ -69,7 +69,7 @@ class Prepare:
 
 
 def _truths(frame: Frame, targets: Mapping[str, Target]) -> dict[str, float | None]:
-    """Each target's true value, which is what a census finds. It is None if the population lacks the domain."""
+    """Each target's true value, which is what a census finds. It is None for an empty domain."""
     if not targets:
         return {}
     everyone = Responses(np.ones((1, 1, frame.size), bool))
@@ -96,7 +96,7 @@ def response_probabilities(mechanism: Mechanism, frame: Frame, rate: float) -> n
 
 
 def generate(streams: Streams, size: int, responses: int, setting: Setting) -> SurveyData:
-    """Draw a block. All mechanisms and rates get the same samples, and each cell has its own response sets."""
+    """Draw a block. All mechanisms and rates get the same samples, but their own response sets."""
     sharing = [factor for factor in ("population", "design", "draw") if factor in streams.labels]
     units = setting.plan.draw(streams.rng("samples", *sharing), size)
     rng = streams.own("responses")
@@ -142,8 +142,8 @@ def bernoulli(rng: np.random.Generator, probabilities: np.ndarray, shape: tuple[
 def plan_by_x(design: Design, frame: Frame, by_x: Frame, rows: np.ndarray) -> Plan:
     """The plan for `by_x`, which is `frame` sorted into the order `rows`.
 
-    A built-in design can work on the sorted frame. A user's design may depend on the order of the rows, so it is
-    given the frame as it was, and its plan is translated.
+    A built-in design can work on the sorted frame. A user's design may depend on the order of the rows, so it
+    is given the frame as it was, and its plan is translated.
     """
     if is_built_in(design):
         return design.plan(by_x)

@@ -231,7 +231,7 @@ class SurveyData:
         return labels, self._sampled(codes)
 
     def population_quantiles(self, name: str, count: int) -> np.ndarray:
-        """The limits that cut the population into equal classes. An estimator may learn no more than that of y.
+        """The limits that cut the population into equal classes. Of y, that is all one may learn.
 
         Args:
             name: A column of numbers, or "y".

@@ -168,7 +168,7 @@ def _sums(
 def _two_pass(
     inside: np.ndarray, w: np.ndarray, x: np.ndarray, y: np.ndarray, per_r: float
 ) -> tuple[float, ...]:
-    """The same moments without loss of digits. Centring on one respondent makes equal values give exactly 0."""
+    """The same moments without loss of digits. They are exactly 0 if all values are equal."""
     x_0 = y_0 = du = dv = xx = xy = yy = 0.0
     for k in range(len(w)):
         if inside[k]:

@@ -1,6 +1,5 @@
 """What a survey study is made of. Each part is a frozen dataclass that implements one method."""
 
-from typing import Any
 import dataclasses
 import functools
 import importlib
@@ -12,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar, Literal, TypeVar
+from typing import Any, ClassVar, Literal, TypeVar
 
 import numpy as np
 

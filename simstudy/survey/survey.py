@@ -41,8 +41,9 @@ _PASSED_ON = (
 class Survey:
     """A simulation study of nonresponse: which estimator can be trusted on these populations?
 
-    Every population is crossed with every mechanism and rate. In each such cell, samples are drawn by the design,
-    some units fail to respond, and all estimators are applied to the same data. Give it to `simstudy.run`.
+    Every population is crossed with every mechanism and rate. In each such cell, samples are drawn by the
+    design, some units fail to respond, and all estimators are applied to the same data. Give it to
+    `simstudy.run`.
 
     Args:
         name: The study's name. Its store is NAME.zarr by default.
@@ -51,7 +52,8 @@ class Survey:
         mechanisms: `Mechanism` values, by label.
         rates: Mean probabilities of nonresponse, each from 0 to below 1. Leave them out if every mechanism
             has its own rate.
-        estimators: By label: `Estimator` values, or plain functions of a `SurveyData` that estimate the target.
+        estimators: By label: `Estimator` values, or plain functions of a `SurveyData` that estimate the
+            target.
         samples: How many samples to draw in each cell. With `precision`, it is the most that are drawn.
         target: "mean" or "total": what is estimated of y.
         targets: In the place of `target`, several targets by label, which adds the dimension `target`.
@@ -121,7 +123,8 @@ class Survey:
         """A copy with more parts. A label that the study already has is refused.
 
         Args:
-            parts: Any of `populations`, `mechanisms`, `estimators`, `targets` and `measures`, each a dict by label.
+            parts: Any of `populations`, `mechanisms`, `estimators`, `targets` and `measures`, each a dict by
+                label.
         """
         known = ("populations", "mechanisms", "estimators", "targets", "measures")
         refuse(unknown("argument", name, known) for name in parts if name not in known)

@@ -50,7 +50,7 @@ class Target(Part, ABC):
 
     @property
     def plain(self) -> PlainTarget | None:
-        """Either "mean" or "total" if it is that of y in the whole population. Every estimator gives those."""
+        """Either "mean" or "total" if it is that of y without a domain. Every estimator gives those."""
         return None
 
     def from_mean(self, data: SurveyData, mean: np.ndarray, variance: np.ndarray | None = None) -> Estimate:

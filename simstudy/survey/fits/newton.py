@@ -12,7 +12,7 @@ from simstudy.survey.fits.regression_fit import invert_gram
 MAX_STEPS = 60
 _HALVINGS = 30
 _CLOSE = 1e-8
-"""Once the error is this small, one more step is taken. If that step is still long, λ is going to infinity."""
+"""After an error this small, one more step is taken. If that step is long, λ is going to infinity."""
 _TINY = 1e-12
 
 
@@ -38,7 +38,7 @@ class NewtonSolution(NamedTuple):
 
 
 def solve(regressors: np.ndarray, weights: np.ndarray, totals: np.ndarray, link: Link) -> NewtonSolution:
-    """Solve for λ in every replicate. The first regressor must be 1, and `totals` must have all replicates."""
+    """Solve for λ. The first regressor must be 1, and `totals` must have all replicates."""
     values, slopes, ends = _solved(regressors, weights, totals, int(link))
     return NewtonSolution(values, slopes, *ends.view(bool))
 

@@ -88,7 +88,7 @@ class RegressionFit(Fit):
         return self._expanded(self._of_recipients(coefficients))
 
     def shares_in(self, coefficients: np.ndarray) -> np.ndarray:
-        """Like `shares`, for the predictions of all sampled units: the s with Σ_s w·coefficient·z′B = Σ_r w s y."""
+        """Like `shares`, for all sampled units: the s with Σ_s w·coefficient·z′B = Σ_r w s y."""
         return self._expanded(totals(self.regressors, self._weights * coefficients, np.ones_like(self.c)))
 
     @cached_property

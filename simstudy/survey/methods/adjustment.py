@@ -103,7 +103,7 @@ class Weighting(Adjustment):
         >>> simstudy.estimate(
         ...     sample, x="x", y="y", population_size=100, estimators={"e": Weighting(classes="area")}
         ... ).table["estimate"].round(2).tolist()
-        [0]
+        [37.0]
     """
 
     kind = "weighting"
@@ -135,7 +135,7 @@ class Duplication(Adjustment):
         >>> simstudy.estimate(
         ...     sample, x="x", y="y", population_size=100, estimators={"e": Duplication(classes="area")}
         ... ).table["estimate"].round(2).tolist()
-        [0]
+        [40.5]
     """
 
     kind = "duplication"
@@ -172,7 +172,7 @@ class Historical(Adjustment):
         >>> simstudy.estimate(
         ...     sample, x="x", y="y", population_size=100, estimators={"e": Historical()}
         ... ).table["estimate"].round(2).tolist()
-        [0]
+        [38.0]
     """
 
     kind = "historical"
@@ -207,8 +207,6 @@ class Historical(Adjustment):
         if self.then != "weighting":
             return units
         return UnitRoles((units.carriers | units.kept) & ~data.padding, data.padding, units.weighted)
-
-
 
 
 class Balance:

@@ -57,8 +57,8 @@ class ModelWeighting(Method):
 class Calibration(ModelWeighting):
     """Change the respondents' weights so that they reproduce the totals of the auxiliaries.
 
-    Each weight w becomes w·F(z′λ). Use it for units that gave no answers at all, when the auxiliaries explain y
-    or response.
+    Each weight w becomes w·F(z′λ). Use it for units that gave no answers at all, when the auxiliaries explain
+    y or response.
 
     Args:
         auxiliaries: The columns of the model, known for all sampled units. They may hold numbers or labels.
@@ -80,7 +80,7 @@ class Calibration(ModelWeighting):
         >>> simstudy.estimate(
         ...     sample, x="x", y="y", population_size=100, estimators={"e": Calibration()}
         ... ).table["estimate"].round(2).tolist()
-        [0]
+        [39.8]
     """
 
     kind = "calibration"
@@ -118,8 +118,8 @@ def _calibrated(data: SurveyData, auxiliaries: tuple[str, ...], distance: str, t
 class _ToPopulation(Reweighted):
     """Weights that reproduce the population's totals.
 
-    The total of the fitted means is then known, so only the residuals vary: v(g e) + Σ_r w g (g − 1) e². At full
-    response this is the usual v(g e), and the residuals are not corrected for leverage.
+    The total of the fitted means is then known, so only the residuals vary: v(g e) + Σ_r w g (g − 1) e². At
+    full response this is the usual v(g e), and the residuals are not corrected for leverage.
     """
 
     def linearized_variance(self, variable: Variable) -> np.ndarray:

@@ -170,7 +170,7 @@ class Recipients:
         self.at, self.x, self.donor_x, self.donor_y = lists
 
     def donated(self, donors: np.ndarray) -> np.ndarray:
-        """The y at these positions among the donors. A replicate with too few donors gets arbitrary values."""
+        """The y at these positions among the donors. With too few donors the values are arbitrary."""
         return self.donor_y.take(donors, mode="clip") if len(self.donor_y) else np.zeros(donors.shape)
 
     def completed(self, data: SurveyData, imputed: np.ndarray) -> np.ndarray:
@@ -225,7 +225,7 @@ def _completed(table: np.ndarray, starts: np.ndarray, imputed: np.ndarray, n: in
 
 @kernel
 def _listed(responded: np.ndarray, x: np.ndarray, y: np.ndarray, donors: int) -> tuple[np.ndarray, ...]:
-    """Make both lists. Every unit is written to both, and only its own list moves on, which avoids a branch."""
+    """Every unit is written to both lists, and only its own list moves on. That avoids a branch."""
     recipients = responded.size - donors
     at, recipient_x = np.empty(recipients + 1, np.intp), np.empty(recipients + 1)
     donor_x, donor_y = np.empty(donors + 1), np.empty(donors + 1)

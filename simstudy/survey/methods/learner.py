@@ -37,13 +37,14 @@ _MAX_FOLDS, _TRIAL_UNITS = 100, 200
 class Learner(Method):
     """Impute what a scikit-learn regressor predicts from the auxiliaries.
 
-    Use it when y depends on many auxiliaries, or on them in an unknown way. It fits one model for each replicate,
-    so it is much slower than the other methods. It needs `pip install 'simstudy[learners]'`.
+    Use it when y depends on many auxiliaries, or on them in an unknown way. It fits one model for each
+    replicate, so it is much slower than the other methods. It needs `pip install 'simstudy[learners]'`.
 
     Args:
         model: "tree", "forest" or "boosting"; from Python, also any scikit-learn regressor. It is copied for
             each fit, and a `random_state` of None is set from the study's stream.
-        auxiliaries: The columns to predict from, known for all sampled units. They may hold numbers or labels.
+        auxiliaries: The columns to predict from, known for all sampled units. They may hold numbers or
+            labels.
         settings: Parameters of the model, by their names in scikit-learn.
         weighted: Whether unequal design weights go to the fit as `sample_weight`.
         variance: "linearized", which allows for the imputation; "ordinary", which does not; or "none".
@@ -60,7 +61,7 @@ class Learner(Method):
         >>> simstudy.estimate(
         ...     sample, x="x", y="y", population_size=100, estimators={"e": Learner(model="tree")}
         ... ).table["estimate"].round(2).tolist()
-        [0]
+        [35.67]
     """
 
     kind = "learner"

@@ -35,8 +35,8 @@ from simstudy.survey.variances.ordinary import Traits
 class Matching(Repeatable):
     """Impute from the most similar respondents in the same class. Ties are settled at random.
 
-    This covers k nearest neighbours on several auxiliaries, and predictive mean matching. Use it where you want
-    real values and do not trust a model for the values themselves.
+    This covers k nearest neighbours on several auxiliaries, and predictive mean matching. Use it where you
+    want real values and do not trust a model for the values themselves.
 
     Args:
         auxiliaries: The columns to match on, known for all sampled units. They may hold numbers or labels.
@@ -62,7 +62,7 @@ class Matching(Repeatable):
         >>> simstudy.estimate(
         ...     sample, x="x", y="y", population_size=100, estimators={"e": Matching(neighbours=2)}
         ... ).table["estimate"].round(2).tolist()
-        [0]
+        [39.42]
     """
 
     kind = "matching"
@@ -340,7 +340,7 @@ def _squared_distances(
 
 
 def _rounded(square: float) -> int:
-    """A squared distance as a whole number, less its last bits. Such numbers keep the order of the distances."""
+    """A squared distance as a whole number, less its last bits. That keeps the order of distances."""
     return (np.float64(square).view(np.int64) + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS  # type: ignore[return-value]
 
 

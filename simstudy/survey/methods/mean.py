@@ -85,7 +85,7 @@ class HotDeck(Repeatable, Mean):
         >>> simstudy.estimate(
         ...     sample, x="x", y="y", population_size=100, estimators={"e": HotDeck(classes="area")}
         ... ).table["estimate"].round(2).tolist()
-        [0]
+        [40.5]
     """
 
     kind = "hot-deck"
@@ -108,7 +108,7 @@ class HotDeck(Repeatable, Mean):
 def donated(
     data: SurveyData, values: np.ndarray, weights: np.ndarray, classes: Classes, rng: np.random.Generator
 ) -> np.ndarray:
-    """A copy of `values` in which each nonrespondent has that of a respondent of its class, drawn by weight."""
+    """Give each nonrespondent the value of a respondent of its class, drawn by `weights`."""
     recipients = np.flatnonzero(~data.responded)
     points = uniform_numbers(rng, len(recipients))
     units = values, data.responded, weights, classes.codes

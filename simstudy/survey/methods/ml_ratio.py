@@ -34,9 +34,10 @@ Expansion = tuple[np.ndarray, np.ndarray, np.ndarray]
 class MLRatio(SelectionEstimator):
     """Ratio imputation by maximum likelihood, for response that depends on y itself.
 
-    It fits the ratio model with normal errors together with a response probability that is logistic in y. It is
-    efficient if both models hold, and can be badly biased if the errors are not normal. x must be positive. The
-    likelihood can have several maxima; this is the one reached by climbing from ordinary ratio imputation.
+    It fits the ratio model with normal errors together with a response probability that is logistic in y. It
+    is efficient if both models hold, and can be badly biased if the errors are not normal. x must be
+    positive. The likelihood can have several maxima; this is the one reached by climbing from ordinary ratio
+    imputation.
 
     Args:
         variance: "none", or "ordinary", which ignores the imputation. The paper gives no variance.
@@ -53,7 +54,7 @@ class MLRatio(SelectionEstimator):
         >>> simstudy.estimate(
         ...     sample, x="x", y="y", population_size=100, estimators={"e": MLRatio()}
         ... ).table["estimate"].round(2).tolist()
-        [0]
+        [30.75]
     """
 
     kind = "ml-ratio"

@@ -25,14 +25,15 @@ class MultipleRatio(AlwaysMultiple):
     """Impute βx + e several times under the model y ~ N(βx, σ²x), and combine by Rubin's rule.
 
     Each imputation draws σ, then β, then an error e for each nonrespondent. x must be positive. Under unequal
-    weights the residuals are centred first, because the weighted B̂ leaves them a mean that would otherwise pass
-    into every imputed value.
+    weights the residuals are centred first, because the weighted B̂ leaves them a mean that would otherwise
+    pass into every imputed value.
 
     Args:
         imputations: The number of data sets, from 2 to 1,000.
         residuals: "resampled" draws e from the respondents' standardized residuals (the paper's Step 3′), and
             "normal" from the normal distribution (Step 3).
-        slope: "drawn" draws β for each data set (Step 2). "held" keeps it at B̂, which understates the variance.
+        slope: "drawn" draws β for each data set (Step 2). "held" keeps it at B̂, which understates the
+            variance.
         interval: "normal", as in the paper, or "t", as in Barnard and Rubin (1999). With few imputations the
             normal interval covers too seldom.
 
@@ -46,7 +47,7 @@ class MultipleRatio(AlwaysMultiple):
         >>> simstudy.estimate(
         ...     sample, x="x", y="y", population_size=100, estimators={"e": MultipleRatio(5)}
         ... ).table["estimate"].round(2).tolist()
-        [0]
+        [39.22]
     """
 
     kind = "multiple-ratio"

@@ -44,7 +44,7 @@ class NearestNeighbour(Method):
         >>> simstudy.estimate(
         ...     sample, x="x", y="y", population_size=100, estimators={"e": NearestNeighbour()}
         ... ).table["estimate"].round(2).tolist()
-        [0]
+        [40.5]
     """
 
     kind = "nearest-neighbour"
@@ -81,7 +81,7 @@ class MultipleNearestNeighbour(AlwaysMultiple):
         >>> simstudy.estimate(
         ...     sample, x="x", y="y", population_size=100, estimators={"e": MultipleNearestNeighbour()}
         ... ).table["estimate"].round(2).tolist()
-        [0]
+        [39.42]
     """
 
     kind = "multiple-nearest-neighbour"
@@ -178,8 +178,8 @@ class Neighbours:
 class _Ties:
     """The donors of the recipients that have ties.
 
-    Each has a range of candidates. Inside it lies a range of donors that are nearer than the tied ones, and so
-    are sure to be taken.
+    Each has a range of candidates. Inside it lies a range of donors that are nearer than the tied ones, and
+    so are sure to be taken.
     """
 
     def __init__(self, bounds: np.ndarray, count: int) -> None:
@@ -216,7 +216,8 @@ def _nearest_runs(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each recipient's first donor, and whether it may have ties.
 
-    Begin with the `count` donors to its left. Move right as long as the donor gained is nearer than the one lost.
+    Begin with the `count` donors to its left. Move right as long as the donor gained is nearer than the one
+    lost.
     """
     start, doubtful, top = np.empty(len(x), np.intp), np.zeros(len(x), np.uint8), len(donor_x) - 1
     for j in range(len(x)):

@@ -27,8 +27,8 @@ MAX_BINS = 200
 class Propensity(ModelWeighting):
     """Divide each respondent's weight by its estimated probability of responding, p̂.
 
-    p̂ comes from a logistic regression of response on the auxiliaries. Use it for units that gave no answers at
-    all. With skewed auxiliaries a few respondents can get huge weights, which `bins` prevents.
+    p̂ comes from a logistic regression of response on the auxiliaries. Use it for units that gave no answers
+    at all. With skewed auxiliaries a few respondents can get huge weights, which `bins` prevents.
 
     Args:
         auxiliaries: The columns of the model, known for all sampled units. They may hold numbers or labels.
@@ -48,7 +48,7 @@ class Propensity(ModelWeighting):
         >>> simstudy.estimate(
         ...     sample, x="x", y="y", population_size=100, estimators={"e": Propensity()}
         ... ).table["estimate"].round(2).tolist()
-        [0]
+        [40.8]
     """
 
     kind = "propensity"
@@ -90,9 +90,9 @@ class Propensity(ModelWeighting):
 class DoublyRobust(ModelWeighting):
     """Augmented inverse probability weighting: Σ_s w (m + R (y − m) / p̂).
 
-    m is a linear regression's prediction of y, R marks the respondents, and p̂ comes from a logistic regression of
-    response. The estimate is consistent if either model is right. The sum is linear in the respondents' y, so it
-    gives weights that serve every target.
+    m is a linear regression's prediction of y, R marks the respondents, and p̂ comes from a logistic
+    regression of response. The estimate is consistent if either model is right. The sum is linear in the
+    respondents' y, so it gives weights that serve every target.
 
     Args:
         auxiliaries: The columns of the model, known for all sampled units. They may hold numbers or labels.
@@ -111,7 +111,7 @@ class DoublyRobust(ModelWeighting):
         >>> simstudy.estimate(
         ...     sample, x="x", y="y", population_size=100, estimators={"e": DoublyRobust()}
         ... ).table["estimate"].round(2).tolist()
-        [0]
+        [39.86]
     """
 
     kind = "doubly-robust"

@@ -73,7 +73,7 @@ class Regression(Repeatable):
         >>> simstudy.estimate(
         ...     sample, x="x", y="y", population_size=100, estimators={"e": Regression()}
         ... ).table["estimate"].round(2).tolist()
-        [0]
+        [39.8]
     """
 
     kind = "regression"

@@ -65,8 +65,8 @@ class WeightedByResponse(Predicted):
 class ConsistentFit(RegressionFit):
     """Impute z′(B* + Δ*), where Δ* is such that a regression on the completed sample gives B* again.
 
-    If there are too few nonrespondents to determine Δ*, only equation 3.1 is imposed, and Δ* is a multiple of λ.
-    If all respondents have the same expansion, Δ* is 0.
+    If there are too few nonrespondents to determine Δ*, only equation 3.1 is imposed, and Δ* is a multiple of
+    λ. If all respondents have the same expansion, Δ* is 0.
     """
 
     def __init__(self, data: SurveyData, model: LinearModel, expansion: np.ndarray) -> None:
@@ -124,8 +124,8 @@ def robust_class_rates(
 ) -> ResponseFit:
     """Response rates in classes of y, by the robust method of section 4.
 
-    Put the nonrespondents into classes by their predicted y, refit with the rates that this gives, and repeat.
-    If the classes go round in a cycle, one point of the cycle is chosen at random.
+    Put the nonrespondents into classes by their predicted y, refit with the rates that this gives, and
+    repeat. If the classes go round in a cycle, one point of the cycle is chosen at random.
     """
     classes = cut(data.y_or_zero, limits)
     size_r, coins = classes.sums(data.weights, data.responded), rng.random(data.responded.shape[:2])

@@ -100,9 +100,9 @@ class Residuals:
     def below(self, threshold: np.ndarray | float, carried: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What the linearized variance of a proportion needs to know about the drawn residuals.
 
-        The first result is each nonrespondent's chance of getting a value up to `threshold`. The second is each
-        respondent's part in those chances: the sum of `carried` over the nonrespondents whom its residual would put
-        below the threshold, centred within its class.
+        The first result is each nonrespondent's chance of getting a value up to `threshold`. The second is
+        each respondent's part in those chances: the sum of `carried` over the nonrespondents whom its
+        residual would put below the threshold, centred within its class.
         """
         responded, codes = self.data.responded, self.classes.codes
         keys = choose(responded, self.standardized, (threshold - self.predicted) / self.scale)
@@ -143,7 +143,7 @@ class Perturbed(Predicted):
         return reverse_variance(data, variable.domain * expected - variable.offset, influence, rest)
 
     def _through_the_fit(self, slopes: np.ndarray) -> np.ndarray:
-        """A respondent's influence through the predictions, less that through the centring of the residuals."""
+        """A respondent's influence through the predictions, less that through centring the residuals."""
         data, pool = self.data, self.pool
         shift = pool.per_donor(pool.classes.sums(data.weights * slopes * pool.scale, ~data.responded))
         return (self.fit.shares(slopes) - shift / pool.scale) * self._residuals

@@ -52,7 +52,7 @@ class RobustRatio(SelectionEstimator):
         >>> simstudy.estimate(
         ...     sample, x="x", y="y", population_size=100, estimators={"e": RobustRatio()}
         ... ).table["estimate"].round(2).tolist()
-        [0]
+        [30.7]
     """
 
     kind = "robust-ratio"
@@ -84,9 +84,9 @@ class RobustRatio(SelectionEstimator):
     def _step(self, block: Standardized, rows: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         """Newton's step for all three equations, kept in the direction of the paper's alternating algorithm.
 
-        One pass of that algorithm moves d by `drift`, and each later pass by `gain` times as much as the one before.
-        Newton's step is the sum of all these moves. A solution that the algorithm would move away from is thus never
-        taken.
+        One pass of that algorithm moves d by `drift`, and each later pass by `gain` times as much as the one
+        before. Newton's step is the sum of all these moves. A solution that the algorithm would move away
+        from is thus never taken.
         """
         a0, a1, shift = parameters.T
         sums = block.apply(_sums, rows, a0, a1, *block.line(rows, shift), bool(self.modified))
@@ -113,8 +113,9 @@ def _sums(
 ) -> np.ndarray:
     """The sums for Newton's step, with a column for each of the `rows`.
 
-    A column holds the logistic regression's information (4 entries), its scores (2), their derivatives in d (2),
-    and the results of `_ratio_equation` (3). Since Σ(R − p) = 0, v can stand for βx in the modified equation.
+    A column holds the logistic regression's information (4 entries), its scores (2), their derivatives in d
+    (2), and the results of `_ratio_equation` (3). Since Σ(R − p) = 0, v can stand for βx in the modified
+    equation.
     """
     n = units.shape[2]
     sums, odds, predicted = np.zeros((11, len(rows))), np.empty(n), np.empty(n)

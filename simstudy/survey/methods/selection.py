@@ -82,7 +82,7 @@ class Standardized:
         return self.level[rows] + shift, self.slope[rows] + shift
 
     def finished(self, parameters: np.ndarray, unfinished: np.ndarray) -> SelectionFit:
-        """The fit, with the cause of each failure. `unfinished` lists the replicates that ran out of steps."""
+        """The fit, with the cause of each failure. `unfinished` lists those that ran out of steps."""
         stopped = np.zeros(len(parameters), bool)
         stopped[unfinished] = True
         causes = {
@@ -102,7 +102,7 @@ def odds_against(log_odds: Any) -> Any:
 
 
 def fill_odds(a0: float, a1: float, t: np.ndarray, odds: np.ndarray) -> None:
-    """Write the odds against response into `odds`. In the loops that sum them, exp would slow the sums down."""
+    """Write the odds against response into `odds`. Within the loops that sum them, exp would be slow."""
     for k in range(len(t)):
         odds[k] = odds_against(a0 + a1 * t[k])
 
@@ -156,15 +156,15 @@ class SelectionEstimator(Method):
     def normal_plot(self, data: SurveyData) -> tuple[np.ndarray, np.ndarray]:
         """The points of the normal probability plot of section 3.2.2, for the first replicate.
 
-        Each respondent counts with its weight over its fitted response probability, and is placed at the middle of
-        its step in the distribution function.
+        Each respondent counts with its weight over its fitted response probability, and is placed at the
+        middle of its step in the distribution function.
 
         Args:
             data: A block of samples and their response sets.
 
         Returns:
-            Normal quantiles and the respondents' standardized residuals, both ascending. Both are empty if the
-            fit fails.
+            Normal quantiles and the respondents' standardized residuals, both ascending. Both are empty if
+            the fit fails.
         """
         from scipy.special import ndtri
 

@@ -5,13 +5,13 @@ mean in the place of each missing value, e is a respondent's residual, and s is 
 the missing values. Each kind of `Treated` works out these terms, and passes them to the functions below.
 """
 
-from simstudy.survey.arithmetic import quotient
-from simstudy.survey.fits.class_fit import ClassFit
 import numpy as np
 
 from simstudy.kernels import kernel
 from simstudy.study.estimate import Estimate
+from simstudy.survey.arithmetic import quotient
 from simstudy.survey.data import SurveyData
+from simstudy.survey.fits.class_fit import ClassFit
 from simstudy.survey.targets import Target
 from simstudy.survey.treated import Causes, Treated
 from simstudy.survey.variances.ordinary import NOT_IGNORABLE, AnyMethod, Variance
