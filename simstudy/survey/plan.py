@@ -1,7 +1,4 @@
-"""A design as it applies to one frame.
-
-Samples of different sizes, as rows of one length.
-"""
+"""A sampling plan: a design applied to one frame, which can draw samples and estimate their variance."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -14,42 +11,98 @@ from simstudy.survey.arithmetic import Classes, sampled
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Plan(ABC):
-    """How samples of `n` units, or of so many on average, are drawn from `N`, and what their variance is."""
+    """A design applied to one frame: it draws samples, and estimates the variance of a total.
+
+    `Design.plan` returns one. To add a design of your own, subclass `Plan` and write `draw`,
+    `total_variance` and `variance_diagonal`. They work on a block of samples at once. Values have the shape
+    (sample, response, unit), and whatever is the same for all response sets has (sample, 1, unit).
+
+    Args:
+        N: The number of units in the frame.
+        n: The sample size, or its expected value if the size is random.
+        inclusion: The inclusion probability of each unit of the frame, as an array of length `N`.
+
+    Example:
+        >>> import numpy as np
+        >>> from simstudy.survey import SRSWOR, Frame
+        >>> frame = Frame(x=None, y=[3, 1, 4, 1, 5, 9])
+        >>> plan = SRSWOR(2).plan(frame)
+        >>> units = np.array([[0, 4]])  # one sample, which holds the units 0 and 4
+        >>> plan.weights(units)
+        array([[[3., 3.]]])
+        >>> plan.total_variance(frame.y[units][:, None], units)
+        array([[24.]])
+    """
 
     N: int
     n: int
     inclusion: np.ndarray
-    """The inclusion probability of each unit of the frame."""
 
     name: ClassVar[str] = "your own"
-    """The design, as messages call it."""
+    """What messages call the design."""
     is_srswor: ClassVar[bool] = False
+    """Whether the design is simple random sampling without replacement, or a census."""
     has_random_size: ClassVar[bool] = False
+    """Whether samples differ in size, so that `draw` pads them."""
     has_t_intervals: ClassVar[bool] = False
     """Whether intervals use t with `degrees_of_freedom`, rather than the normal distribution."""
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        """The units of `size` samples, as (sample, unit). Built-in plans give each ascending.
+        """Draw a block of samples.
 
-        Samples of random size are padded to one length with their last unit less N. That index is negative,
-        which marks it, and leads to the same unit, so that its values are of a harmless kind.
+        Samples of random size are padded to one length. The padding is the sample's last unit minus N.
+        Being negative, it can be told from a real unit. As an index it still leads to that last unit, so
+        the values looked up for it are ordinary ones, which do no harm in arithmetic.
+
+        Args:
+            rng: The source of all random numbers.
+            size: The number of samples.
+
+        Returns:
+            The sampled units as rows of the frame, counted from 0, with shape (sample, unit). The built-in
+            plans give each sample in ascending order.
         """
 
     def weights(self, units: np.ndarray) -> np.ndarray:
-        """Of (sample, 1, unit): the inverse inclusion probabilities, and 0 for padding."""
+        """Give the design weights of the sampled units.
+
+        Args:
+            units: The samples, as `draw` returns them.
+
+        Returns:
+            The inverse inclusion probabilities, and 0 for padding, with shape (sample, 1, unit).
+        """
         return (units[:, None] >= 0) / sampled(self.inclusion, units)
 
     @abstractmethod
     def total_variance(self, values: np.ndarray, units: np.ndarray) -> np.ndarray:
-        """The variance estimate of the weighted total of `values`, of (sample, response, unit)."""
+        """Estimate the sampling variance of a weighted total, as if every unit had responded.
+
+        Args:
+            values: The unweighted values of the sampled units, with shape (sample, response, unit).
+            units: The samples, as `draw` returns them.
+
+        Returns:
+            The variance estimates, with shape (sample, response).
+        """
 
     @abstractmethod
     def variance_diagonal(self, units: np.ndarray) -> np.ndarray:
-        """The coefficient of each unit's squared value in `total_variance`, of (sample, 1, unit)."""
+        """Give the coefficient that each unit's squared value has in `total_variance`.
+
+        `total_variance` is a quadratic form in the values, and this is the diagonal of its matrix.
+
+        Args:
+            units: The samples, as `draw` returns them.
+
+        Returns:
+            The coefficients, with shape (sample, 1, unit).
+        """
 
     @property
     def is_srswor_in_strata(self) -> bool:
+        """Whether the design is SRSWOR within each stratum. An unstratified SRSWOR counts too."""
         return self.is_srswor
 
     @property
@@ -59,33 +112,52 @@ class Plan(ABC):
 
     @property
     def has_equal_weights(self) -> bool:
+        """Whether all units of the frame have the same inclusion probability, up to rounding."""
         return bool(np.ptp(self.inclusion) <= 1e-12 * np.max(self.inclusion))
 
     @property
     def degrees_of_freedom(self) -> int:
-        """Those of `total_variance`."""
+        """The degrees of freedom of `total_variance`."""
         return max(self.n - 1, 1)
 
     @property
     def interval_degrees(self) -> Any:
-        """Those of intervals, or None for normal ones."""
+        """The degrees of freedom of t intervals, or None if intervals use the normal distribution."""
         return self.degrees_of_freedom if self.has_t_intervals else None
 
     def strata_of(self, units: np.ndarray) -> Classes:
-        """The strata of the sampled units. An unstratified design has one."""
+        """Give the strata of the sampled units. An unstratified design has a single stratum.
+
+        Args:
+            units: The samples, as `draw` returns them.
+
+        Returns:
+            Each unit's stratum, in an object that computes sums by stratum.
+        """
         return Classes(np.zeros_like(units)[:, None, :], 1)
 
     def in_one_cluster(self, weights: np.ndarray, units: np.ndarray) -> np.ndarray:
-        """The replicates whose units of weight all came with one cluster, and so show no variance."""
+        """Find the replicates in which a domain lies within one sampled cluster, and so shows no variance.
+
+        Args:
+            weights: The weights, with shape (sample, response, unit), and 0 for the units that do not count.
+            units: The samples, as `draw` returns them.
+
+        Returns:
+            True or false for each replicate. It is always false under a design without clusters.
+        """
         return np.zeros(weights.shape[:2], bool)
 
     def variance_faults(self) -> list[str]:
-        """Why `total_variance` cannot be had, if so."""
+        """Say why this plan has no variance estimate. The list is empty if it has one."""
         return ["one sampled unit gives no variance. Raise n."] if self.n == 1 < self.N else []
 
 
 def padded(units: np.ndarray, N: int) -> np.ndarray:
-    """Ascending samples from rows in which N marks a spare place, with padding as `Plan.draw` describes."""
+    """Sort samples of different sizes, and pad them as `Plan.draw` describes.
+
+    In `units`, each row is a sample, and the number N fills the places that the sample does not need.
+    """
     units = np.sort(units, axis=-1)
     sizes = np.count_nonzero(units < N, axis=-1, keepdims=True)
     units = units[:, : max(sizes.max(), 1)]

@@ -1,1 +1,1 @@
-"""Sampling designs. Each is a `Design`."""
+"""The built-in sampling designs. Each `Design` holds settings, and makes a `Plan` for a given frame."""

@@ -1,7 +1,4 @@
-"""The variance under one or two stages of sampling.
-
-Cluster sampling, in one stage or two.
-"""
+"""Cluster sampling in one or two stages, and its variance estimator, which real samples use too."""
 
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
@@ -20,27 +17,134 @@ from simstudy.survey.frame import Frame
 from simstudy.survey.parts import Design
 from simstudy.survey.plan import Plan, padded
 
+UNITS = "units"
+"""The value of `on` that makes a cluster's number of units its measure of size."""
+
+
+@dataclass(frozen=True)
+class Cluster(Design):
+    """Cluster sampling: a sample of clusters, and then all their units or an SRSWOR in each.
+
+    Use it for pupils in schools, or persons in households. Intervals use the t distribution, with the
+    number of sampled clusters minus the number of strata as its degrees of freedom. If the clusters give
+    unequal numbers of units, the sample size is random. In a study file this is `kind = "cluster"`.
+
+    Args:
+        clusters: The name of a column. Each of its values is a cluster.
+        n: The number of sampled clusters. Strata share it in proportion to their numbers of clusters,
+            and each gets at least two. Leave it out if you give `sizes`.
+        within: The number of units sampled in each cluster. A smaller cluster is taken whole, and by
+            default all are. A variance estimate needs at least 2.
+        strata: A column of strata, by default none. Clusters are nested in strata, so a value of
+            `clusters` that occurs in two strata makes two clusters.
+        sizes: The number of sampled clusters in every stratum, by its label, in place of `n`.
+        on: The measure of size, to draw clusters with probability proportional to it. "units" counts each
+            cluster's units. A column is added up over each cluster, unless it is constant within every
+            cluster, in which case its value is the cluster's size. By default probabilities are equal.
+
+    Example:
+        >>> from simstudy.survey import Cluster, Frame
+        >>> frame = Frame(x=None, y=range(8), columns={"school": list("aabbcccc")})
+        >>> Cluster("school", 2, within=2).plan(frame).inclusion.round(2)
+        array([0.67, 0.67, 0.67, 0.67, 0.33, 0.33, 0.33, 0.33])
+    """
+
+    kind = "cluster"
+    clusters: str
+    n: int | None = None
+    _: KW_ONLY
+    within: int | None = None
+    strata: str | None = None
+    sizes: dict[str, int] | None = None
+    on: str | None = None
+
+    def setting_faults(self) -> Iterator[str]:
+        if self.strata is not None:
+            Stratified(self.strata, self.n, sizes=self.sizes)  # raises the faults of n and sizes
+        elif self.n is None or self.sizes is not None:
+            yield "give n, the number of clusters; or `strata`, with n or with each stratum's `sizes`."
+        else:
+            yield from count_faults("n", self.n, 1, 10**9)
+        if self.within is not None:
+            yield from count_faults("within", self.within, 1, 10**9)
+
+    def column_names(self) -> list[str]:
+        on = None if self.on == UNITS else self.on
+        return [name for name in (self.clusters, self.strata, on) if name is not None]
+
+    def plan(self, frame: Frame) -> Plan:
+        labels, strata = stratum_labels(frame, self.strata)
+        first, clusters = nested(strata, frame.classes(self.clusters)[1])
+        counts, strata = np.bincount(clusters), strata[first]
+        drawn, sizes = (
+            self._clusters_to_draw(frame.take(first)),
+            self._measures_of_size(frame, first, clusters),
+        )
+        stages = [self._first_stage(sizes[strata == h], int(n)) for h, n in enumerate(drawn)]
+        chances = np.concatenate([stage.inclusion for stage in stages])  # `nested` lists them by stratum
+        taken = np.minimum(counts, self.within or frame.size)
+        return ClusterPlan(
+            N=frame.size,
+            n=round(chances @ taken),
+            inclusion=(chances * taken / counts)[clusters],
+            clusters=clusters,
+            labels=labels,
+            drawn=drawn,
+            strata=strata,
+            chances=chances,
+            taken=taken,
+            fractions=taken / counts,
+            first_stages=stages,
+        )
+
+    def _clusters_to_draw(self, clusters: Frame) -> np.ndarray:
+        """The number of clusters to draw in each stratum. `clusters` has one row for each cluster."""
+        if self.n is not None and self.n > clusters.size:
+            raise InputError(f"n = {self.n:,} counts clusters, and there are {clusters.size:,}. Lower n.")
+        if self.strata is None:
+            return np.array([self.n])
+        return Stratified(self.strata, self.n, sizes=self.sizes).plan(clusters).sizes
+
+    def _first_stage(self, sizes: np.ndarray, n: int) -> Plan:
+        """The plan that draws `n` of one stratum's clusters, which have these `sizes`."""
+        return (SRSWOR(n) if self.on is None else PPS(n)).plan(Frame(sizes, sizes))
+
+    def _measures_of_size(self, frame: Frame, first: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+        """Each cluster's measure of size. `first` is its first unit, and `clusters` is each unit's."""
+        if self.on == UNITS and UNITS in frame.names:
+            raise InputError(f'on = "{UNITS}" counts the units, but a column has that name too. Rename it.')
+        if self.on is None or self.on == UNITS:
+            return np.bincount(clusters)
+        values = frame.numbers(self.on)
+        if np.ptp(values) == 0:
+            raise InputError(f'{self.on} is the same for all units. To count them, use on = "{UNITS}".')
+        sizes = values[first] if (values == values[first][clusters]).all() else np.bincount(clusters, values)
+        return positive_sizes(sizes, self.on, "clusters")
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StagedPlan(Plan):
-    """Deville's estimator on the clusters' weighted totals, plus Σ πᵢ (1 − fᵢ) mᵢ s²ᵢ.
+    """A plan with the variance estimator of one or two stages of sampling. Subclasses supply `draw`.
 
-    s²ᵢ is the variance of the weighted values in cluster i. The arrays from `strata` on are by cluster.
+    The estimate is Deville's formula on the clusters' weighted totals, plus Σ πᵢ (1 − fᵢ) mᵢ s²ᵢ for the
+    second stage, where s²ᵢ is the sample variance of the weighted values in cluster i.
     """
 
     has_t_intervals = True
     clusters: np.ndarray
-    """The cluster of each unit of the frame."""
+    """For each unit of the frame, the number of its cluster."""
     labels: tuple[str, ...]
+    """The names of the strata."""
     drawn: np.ndarray
-    """How many clusters each stratum gives a sample."""
+    """For each stratum, the number of clusters in a sample."""
     strata: np.ndarray
+    """For each cluster, its stratum as a position in `labels`."""
     chances: np.ndarray
-    """πᵢ, which is 0 for clusters drawn with replacement."""
+    """For each cluster, its inclusion probability πᵢ. It is 0 for clusters drawn with replacement."""
     taken: np.ndarray
-    """mᵢ, the number that the second stage takes."""
+    """For each cluster, the number mᵢ of its units that the second stage takes."""
     fractions: np.ndarray
-    """fᵢ, the share that it takes."""
+    """For each cluster, the share fᵢ of its units that the second stage takes."""
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -54,7 +158,7 @@ class StagedPlan(Plan):
 
     def variance_diagonal(self, units: np.ndarray) -> np.ndarray:
         clusters, chosen = self._sampled_clusters(self.clusters[units])
-        within = self._within(chosen) * (1 - 1 / self.taken[chosen])
+        within = self._within_coefficients(chosen) * (1 - 1 / self.taken[chosen])
         return clusters.spread(
             deville_diagonal(*self._first_stage(chosen)) + within, self.weights(units) ** 2
         )
@@ -74,9 +178,12 @@ class StagedPlan(Plan):
         return faults
 
     def _variance(self, weighted: np.ndarray, codes: np.ndarray, present: np.ndarray) -> np.ndarray:
-        """From the weighted values of the second stage's units, and their clusters."""
+        """The variance estimate, from the weighted values of the second stage's units.
+
+        `codes` gives each unit's cluster, and `present` is false for padding.
+        """
         clusters, chosen = self._sampled_clusters(codes)
-        totals, within = clusters.sums(weighted), self._within(chosen)
+        totals, within = clusters.sums(weighted), self._within_coefficients(chosen)
         between = deville_variance(totals, np.ones(chosen.shape), *self._first_stage(chosen))
         if not within.any():
             return between
@@ -84,125 +191,28 @@ class StagedPlan(Plan):
         return between + np.vecdot(clusters.sums(deviations, deviations), within)
 
     def _first_stage(self, chosen: np.ndarray) -> tuple[Classes, np.ndarray]:
+        """The strata and the inclusion probabilities of the `chosen` clusters."""
         return Classes(self.strata[chosen], len(self.labels)), self.chances[chosen]
 
-    def _within(self, chosen: np.ndarray) -> np.ndarray:
+    def _within_coefficients(self, chosen: np.ndarray) -> np.ndarray:
+        """The coefficient of each chosen cluster's sum of squared deviations, πᵢ (1 − fᵢ) mᵢ / (mᵢ − 1)."""
         taken = self.taken[chosen]
         return quotient(self.chances[chosen] * (1 - self.fractions[chosen]) * taken, taken - 1.0)
 
     def _sampled_clusters(self, codes: np.ndarray) -> tuple[Classes, np.ndarray]:
-        """The units' clusters, numbered within each sample; and which clusters those are."""
+        """Number the clusters of each sample from 0.
+
+        Returns the units grouped by those numbers, and the cluster of the frame that each number stands for.
+        """
         count = int(self.drawn.sum())
-        numbers, chosen = _numbered(codes, len(self.strata), count)
+        numbers, chosen = _number_clusters(codes, len(self.strata), count)
         return Classes(numbers, count), chosen
-
-
-@kernel
-def _numbered(codes: np.ndarray, clusters: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    samples, n = codes.shape
-    numbers, chosen = np.empty((samples, 1, n), np.intp), np.zeros((samples, 1, count), np.intp)
-    number_of = np.full(clusters, -1)
-    for s in range(samples):
-        met = 0
-        for k in range(n):
-            if number_of[codes[s, k]] < 0:
-                number_of[codes[s, k]], chosen[s, 0, met] = met, codes[s, k]
-                met += 1
-            numbers[s, 0, k] = number_of[codes[s, k]]
-        for number in range(met):
-            number_of[chosen[s, 0, number]] = -1
-    return numbers, chosen
-
-
-def nested(outer: np.ndarray, inner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Groups of units that share both codes: the first unit of each, and each unit's group."""
-    return np.unique(outer * (inner.max() + 1) + inner, return_index=True, return_inverse=True)[1:]
-
-
-UNITS = "units"
-
-
-@dataclass(frozen=True)
-class Cluster(Design):
-    """`n` clusters, which are the values of the column `clusters`, and then an SRSWOR in each.
-
-    Args:
-        within: The number of units taken in each cluster, or all that it has. By default all.
-        strata: A column of strata, in which clusters are nested. They share `n` as they do the clusters.
-        sizes: In the place of `n`, each stratum's number of sampled clusters.
-        on: For PPS, the measure of size. "units" counts them; a column is added up over each cluster,
-            unless it is the same throughout each, when it is the cluster's own size.
-    """
-
-    kind = "cluster"
-    clusters: str
-    n: int | None = None
-    _: KW_ONLY
-    within: int | None = None
-    strata: str | None = None
-    sizes: dict[str, int] | None = None
-    on: str | None = None
-
-    def setting_faults(self) -> Iterator[str]:
-        if self.strata is not None:
-            Stratified(self.strata, self.n, sizes=self.sizes)
-        elif self.n is None or self.sizes is not None:
-            yield "give n, the number of clusters; or `strata`, with n or with each stratum's `sizes`."
-        else:
-            yield from count_faults("n", self.n, 1, 10**9)
-        if self.within is not None:
-            yield from count_faults("within", self.within, 1, 10**9)
-
-    def column_names(self) -> list[str]:
-        on = None if self.on == UNITS else self.on
-        return [name for name in (self.clusters, self.strata, on) if name is not None]
-
-    def plan(self, frame: Frame) -> Plan:
-        labels, strata = stratum_labels(frame, self.strata)
-        first, clusters = nested(strata, frame.classes(self.clusters)[1])
-        counts, strata = np.bincount(clusters), strata[first]
-        drawn, sizes = self._drawn(frame.take(first)), self._sizes(frame, first, clusters)
-        stages = [self._first_stage(sizes[strata == h], int(n)) for h, n in enumerate(drawn)]
-        chances = np.concatenate([stage.inclusion for stage in stages])  # `nested` lists them by stratum
-        taken = np.minimum(counts, self.within or frame.size)
-        return ClusterPlan(
-            N=frame.size,
-            n=round(chances @ taken),
-            inclusion=(chances * taken / counts)[clusters],
-            clusters=clusters,
-            labels=labels,
-            drawn=drawn,
-            strata=strata,
-            chances=chances,
-            taken=taken,
-            fractions=taken / counts,
-            first_stages=stages,
-        )
-
-    def _drawn(self, clusters: Frame) -> np.ndarray:
-        if self.n is not None and self.n > clusters.size:
-            raise InputError(f"n = {self.n:,} counts clusters, and there are {clusters.size:,}. Lower n.")
-        if self.strata is None:
-            return np.array([self.n])
-        return Stratified(self.strata, self.n, sizes=self.sizes).plan(clusters).sizes
-
-    def _first_stage(self, sizes: np.ndarray, n: int) -> Plan:
-        return (SRSWOR(n) if self.on is None else PPS(n)).plan(Frame(sizes, sizes))
-
-    def _sizes(self, frame: Frame, first: np.ndarray, clusters: np.ndarray) -> np.ndarray:
-        if self.on == UNITS and UNITS in frame.names:
-            raise InputError(f'on = "{UNITS}" counts the units, but a column has that name too. Rename it.')
-        if self.on is None or self.on == UNITS:
-            return np.bincount(clusters)
-        values = frame.numbers(self.on)
-        if np.ptp(values) == 0:
-            raise InputError(f'{self.on} is the same for all units. To count them, use on = "{UNITS}".')
-        sizes = values[first] if (values == values[first][clusters]).all() else np.bincount(clusters, values)
-        return positive_sizes(sizes, self.on, "clusters")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ClusterPlan(StagedPlan):
+    """The plan of a `Cluster` design."""
+
     name = "one of clusters"
     first_stages: list[Plan]
     """For each stratum, a plan whose units are its clusters."""
@@ -222,15 +232,44 @@ class ClusterPlan(StagedPlan):
 
     @cached_property
     def _members(self) -> tuple[np.ndarray, np.ndarray]:
-        """The units, cluster after cluster, and where each cluster begins."""
+        """The units sorted by cluster, and the position at which each cluster begins among them."""
         return np.argsort(self.clusters, kind="stable"), np.append(0, np.bincount(self.clusters).cumsum())
+
+
+def nested(outer: np.ndarray, inner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Group the units that agree in both codes, such as stratum and cluster.
+
+    Returns the first unit of each group, and each unit's group. Groups are numbered in order of `outer`.
+    """
+    return np.unique(outer * (inner.max() + 1) + inner, return_index=True, return_inverse=True)[1:]
+
+
+@kernel
+def _number_clusters(codes: np.ndarray, clusters: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Number the `count` clusters of each sample in the order in which its units meet them."""
+    samples, n = codes.shape
+    numbers, chosen = np.empty((samples, 1, n), np.intp), np.zeros((samples, 1, count), np.intp)
+    number_of = np.full(clusters, -1)
+    for s in range(samples):
+        met = 0
+        for k in range(n):
+            if number_of[codes[s, k]] < 0:
+                number_of[codes[s, k]], chosen[s, 0, met] = met, codes[s, k]
+                met += 1
+            numbers[s, 0, k] = number_of[codes[s, k]]
+        for number in range(met):
+            number_of[chosen[s, 0, number]] = -1
+    return numbers, chosen
 
 
 @kernel
 def _second_stage(
     chosen: np.ndarray, members: np.ndarray, starts: np.ndarray, taken: np.ndarray, points: np.ndarray
 ) -> np.ndarray:
-    """Shuffle the start of each chosen cluster, after Fisher and Yates, and take that."""
+    """Draw an SRSWOR of `taken` units in each chosen cluster, by a partial Fisher-Yates shuffle.
+
+    `points` are uniform random numbers, one for each unit drawn. Places that a sample does not need hold N.
+    """
     units, pool = np.full(points.shape, len(members)), members.copy()
     for s in range(len(chosen)):
         k = 0

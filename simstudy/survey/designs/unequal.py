@@ -1,4 +1,4 @@
-"""The variance under fixed-size designs with unequal probabilities, stratified or not."""
+"""Deville's variance estimator, which the stratified, PPS, systematic and cluster designs share."""
 
 from dataclasses import dataclass
 
@@ -10,14 +10,16 @@ from simstudy.survey.plan import Plan
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class UnequalPlan(Plan):
-    """Deville's variance estimator within each stratum, which under SRSWOR is the usual unbiased one.
+    """A plan of fixed size, whose variance is estimated by Deville's formula within each stratum.
 
-    With aₖ = (1 − πₖ) / Σ (1 − π) it is Σ (1 − πₖ)(yₖ/πₖ − Σ a y/π)² / (1 − Σ a²).
+    With aₖ = (1 − πₖ) / Σ (1 − π), the estimate is Σ (1 − πₖ)(yₖ/πₖ − Σ a y/π)² / (1 − Σ a²). It needs no
+    joint inclusion probabilities, and under SRSWOR it equals the usual unbiased estimator.
     """
 
     strata: np.ndarray
     """The stratum of each unit of the frame, as a position in `labels`."""
     labels: tuple[str, ...] = ("",)
+    """The names of the strata. An unstratified plan has the one label ""."""
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -39,7 +41,14 @@ class UnequalPlan(Plan):
 
 
 def lone_strata_faults(labels: tuple[str, ...], drawn: np.ndarray, cure: str, what: str) -> list[str]:
-    """`drawn` counts each stratum's sampled units or clusters, those taken with certainty aside."""
+    """Name the strata that have no variance estimate because only one unit or cluster is drawn in them.
+
+    Args:
+        labels: The names of the strata.
+        drawn: The number drawn in each stratum, not counting those taken with certainty.
+        cure: The advice that ends the message.
+        what: "unit" or "cluster".
+    """
     lone = [repr(labels[stratum]) for stratum in np.flatnonzero(drawn == 1)]
     if not lone:
         return []
@@ -52,20 +61,24 @@ def lone_strata_faults(labels: tuple[str, ...], drawn: np.ndarray, cure: str, wh
 def deville_variance(
     values: np.ndarray, weights: np.ndarray, strata: Classes, inclusion: np.ndarray
 ) -> np.ndarray:
-    shares, coefficients = _deville(strata, inclusion)
+    """Deville's variance estimate of Σ weights × values, added up over the strata."""
+    shares, coefficients = _deville_terms(strata, inclusion)
     deviations = values * weights
     deviations -= strata.spread(strata.sums(shares * weights, values))
     return np.vecdot(np.square(deviations, out=deviations), coefficients)
 
 
 def deville_diagonal(strata: Classes, inclusion: np.ndarray) -> np.ndarray:
-    """The coefficient of each squared weighted value."""
-    shares, coefficients = _deville(strata, inclusion)
+    """The coefficient that each squared weighted value has in `deville_variance`."""
+    shares, coefficients = _deville_terms(strata, inclusion)
     return coefficients * (1 - shares)
 
 
-def _deville(strata: Classes, inclusion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each unit's a, and the coefficient of its squared deviation: NaN if it is its stratum's only draw."""
+def _deville_terms(strata: Classes, inclusion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit's aₖ, and the coefficient of its squared deviation.
+
+    The coefficient is NaN for a unit that is the only one drawn in its stratum.
+    """
     shares = quotient(1 - inclusion, strata.spread(strata.sums(1 - inclusion)))
     degrees = 1 - strata.spread(strata.sums(shares, shares))
     return shares, (1 - inclusion) / np.where(degrees > 0, degrees, np.nan)

@@ -1,1 +1,4 @@
-"""Formulas for populations and mechanisms: a small language of our own, so that reading one runs no code."""
+"""The formulas of populations and mechanisms.
+
+They are a small language of our own and not Python, so that reading a study file never runs its code.
+"""

@@ -1,8 +1,8 @@
-"""All that a formula can compute. What is undefined for a unit is NaN, and stays so.
+"""The operators and functions that a formula can use.
 
-A parameter whose name begins with `any` takes numbers or labels, and the others only numbers.
-
-What only the formulas of a population can do: draw at random, and number its units.
+`OPERATORS` and `FUNCTIONS` serve every formula. `DRAWS`, which draw at random or number the units, serve
+only those of a model population. A value that is undefined for a unit is NaN, and stays NaN through
+comparisons and logic. Messages show the names of the parameters, so choose them for users to read.
 """
 
 import functools
@@ -17,78 +17,96 @@ from simstudy.errors import InputError
 
 Function = Callable[..., Any]
 
+TAKES_LABELS = {
+    "==": ("a", "b"),
+    "!=": ("a", "b"),
+    "where": ("yes", "no"),
+    "label": ("first", "others"),
+    "mean": ("groups",),
+    "count": ("groups",),
+    "per": ("groups", "value"),
+}
+"""The parameters that accept labels, by operator or function. All other parameters take only numbers."""
+_LARGEST_COUNT = 1e15
+
 
 def is_labels(values: Any) -> bool:
     return np.asarray(values).dtype.kind not in "fiub"
 
 
 def require(condition: Any, fault: str) -> None:
+    """Raise the fault unless the condition holds for every unit."""
     if not np.all(condition):
         raise InputError(fault)
 
 
-def _truth(holds: Any, *operands: Any) -> np.ndarray:
-    """1 or 0; but nothing is known of what is undefined."""
+def _unless_undefined(result: Any, *operands: Any) -> np.ndarray:
+    """The result as floats, with NaN for the units for which any operand is NaN."""
     undefined = sum(np.isnan(operand) for operand in operands if not is_labels(operand))
-    return np.where(undefined, np.nan, holds)
+    return np.where(undefined, np.nan, result)
 
 
-def _equal(any_a: Any, any_b: Any) -> np.ndarray:
-    require(is_labels(any_a) == is_labels(any_b), "this compares labels with numbers. Check the quotes.")
-    for label, column in ((any_a, any_b), (any_b, any_a)):
+def _equal(a: Any, b: Any) -> np.ndarray:
+    """Compare numbers or labels. A label that no unit has is refused, since it is probably misspelt."""
+    require(is_labels(a) == is_labels(b), "this compares labels with numbers. Check the quotes.")
+    for label, column in ((a, b), (b, a)):
         if isinstance(label, str) and not np.any(column == label):
             known = ", ".join(map(repr, np.unique(column)[:10].tolist()))
             raise InputError(f"no unit has the label {label!r}. Choose from: {known}.")
-    return _truth(any_a == any_b, any_a, any_b)
+    return _unless_undefined(a == b, a, b)
 
 
-def _where(condition: Any, any_yes: Any, any_no: Any) -> np.ndarray:
-    require(is_labels(any_yes) == is_labels(any_no), "give two numbers or two labels to choose from.")
-    chosen = np.where(condition != 0, any_yes, any_no)
+def _where(condition: Any, yes: Any, no: Any) -> np.ndarray:
+    require(is_labels(yes) == is_labels(no), "give two numbers or two labels to choose from.")
+    chosen = np.where(condition != 0, yes, no)
     if is_labels(chosen):
         require(~np.isnan(condition), "the condition is undefined for some units. Change it.")
-    return chosen if is_labels(chosen) else _truth(chosen, condition)
+    return chosen if is_labels(chosen) else _unless_undefined(chosen, condition)
 
 
-def _label(number: Any, any_first: Any, *any_others: Any) -> np.ndarray:
-    labels = [any_first, *any_others]
+def _label(number: Any, first: Any, *others: Any) -> np.ndarray:
+    """Give the classes 1, 2, ... the labels that follow."""
+    labels = [first, *others]
     require([isinstance(label, str) for label in labels], "write each label in quotes, as in 'goods'.")
     require(np.isin(number, range(1, len(labels) + 1)), f"the classes must run from 1 to {len(labels)}.")
     return np.array(labels)[np.asarray(number, int) - 1]
 
 
-def _label_of(number: Any) -> np.ndarray:
+def _factor(number: Any) -> np.ndarray:
+    """Turn numbers into labels, so that methods treat them as categories."""
     require(np.isfinite(number), "this is undefined for some units. Change it.")
     return np.char.mod("%.15g", number)
 
 
 def _cut(x: Any, limit: Any, *others: Any) -> np.ndarray:
-    return _truth(1.0 + sum(x > each for each in (limit, *others)), x, limit, *others)
+    """The class of x, counted from 1. A value on a limit belongs to the class below it."""
+    return _unless_undefined(1.0 + sum(x > each for each in (limit, *others)), x, limit, *others)
 
 
-def groups_of(any_groups: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The first unit of each group, and each unit's group."""
-    require(np.ndim(any_groups), "the groups must be a variable, such as the clusters.")
-    require(any_groups == any_groups, "the group is undefined for some units. Change it.")
-    return np.unique(any_groups, return_index=True, return_inverse=True)[1:]
+def groups_of(groups: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Number the groups from 0. Returns the first unit of each group, and each unit's group."""
+    require(np.ndim(groups), "the groups must be a variable, such as the clusters.")
+    require(groups == groups, "the group is undefined for some units. Change it.")  # NaN differs from NaN
+    return np.unique(groups, return_index=True, return_inverse=True)[1:]
 
 
-def _mean(x: Any, any_groups: Any = None) -> Any:
-    if any_groups is None:
+def _mean(x: Any, groups: Any = None) -> Any:
+    if groups is None:
         return np.mean(x)
-    groups = groups_of(any_groups)[1]
-    return (np.bincount(groups, np.broadcast_to(x, groups.shape)) / np.bincount(groups))[groups]
+    codes = groups_of(groups)[1]
+    return (np.bincount(codes, np.broadcast_to(x, codes.shape)) / np.bincount(codes))[codes]
 
 
-def _count(any_groups: Any) -> np.ndarray:
-    groups = groups_of(any_groups)[1]
-    return np.bincount(groups)[groups].astype(float)
+def _count(groups: Any) -> np.ndarray:
+    codes = groups_of(groups)[1]
+    return np.bincount(codes)[codes].astype(float)
 
 
 def _rank(x: Any) -> np.ndarray:
+    """The ranks from 1, with tied values at their mean rank."""
     require(np.ndim(x), "only a variable has ranks.")
     _, groups, counts = np.unique(x, return_inverse=True, return_counts=True)
-    return _truth((counts.cumsum() - (counts - 1) / 2)[groups], x)
+    return _unless_undefined((counts.cumsum() - (counts - 1) / 2)[groups], x)
 
 
 def _quantile(x: Any, order: Any) -> Any:
@@ -102,15 +120,18 @@ def _standard(x: Any) -> Any:
 
 
 def _of_one(function: Function) -> Function:
+    """Give a NumPy function the signature (x), against which a call's arguments are counted."""
     return lambda x: function(x)
 
 
 def _of_two(function: Function) -> Function:
+    """Give a NumPy function the signature (a, b)."""
     return lambda a, b: function(a, b)
 
 
 def _logical(function: Function) -> Function:
-    return lambda a, b: _truth(function(a, b), a, b)
+    """Make a comparison or a logical operator give 1, 0 or NaN."""
+    return lambda a, b: _unless_undefined(function(a, b), a, b)
 
 
 _ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "%": np.mod, "^": np.power}
@@ -120,10 +141,10 @@ OPERATORS: dict[str, Function] = {
     **{sign: _of_two(function) for sign, function in _ARITHMETIC.items()},
     **{sign: _logical(function) for sign, function in _ORDER.items()},
     "==": _equal,
-    "!=": lambda any_a, any_b: 1 - _equal(any_a, any_b),
+    "!=": lambda a, b: 1 - _equal(a, b),
     "&": _logical(np.logical_and),
     "|": _logical(np.logical_or),
-    "prefix !": lambda a: _truth(a == 0, a),
+    "prefix !": lambda a: _unless_undefined(a == 0, a),
     "prefix -": _of_one(np.negative),
     "prefix +": _of_one(np.positive),
 }
@@ -140,7 +161,7 @@ FUNCTIONS: dict[str, Function] = {
     "where": _where,
     "cut": _cut,
     "label": _label,
-    "factor": _label_of,
+    "factor": _factor,
     "mean": _mean,
     "sd": _of_one(np.std),
     "standard": _standard,
@@ -150,12 +171,12 @@ FUNCTIONS: dict[str, Function] = {
 }
 
 
-_LARGEST_COUNT = 1e15
-
-
 @dataclass(frozen=True)
 class Draws:
-    """Each public method is a function of formulas. Parameters may differ from unit to unit."""
+    """The functions that only a model population can use, for `size` units.
+
+    A formula calls each public method by its name. Every argument may be one number, or one for each unit.
+    """
 
     rng: np.random.Generator
     size: int
@@ -220,16 +241,19 @@ class Draws:
         return classes
 
     def unit(self) -> np.ndarray:
+        """Each unit's number, from 1."""
         return np.arange(1.0, self.size + 1)
 
     def blocks(self, count: Any) -> np.ndarray:
+        """Each unit's block, from 1, when the units are cut in order into `count` blocks of equal size."""
         is_count = np.ndim(count) == 0 and _is_whole(count) and 1 <= count <= self.size
         require(is_count, "the number of blocks must be one whole number, from 1 to the size.")
         return np.arange(self.size) * int(count) // self.size + 1.0
 
-    def per(self, any_groups: Any, any_value: Any) -> np.ndarray:
-        first, groups = groups_of(any_groups)
-        return np.broadcast_to(any_value, self.size)[first[groups]]
+    def per(self, groups: Any, value: Any) -> np.ndarray:
+        """Give all units of a group the value of its first unit, as for a cluster effect."""
+        first, codes = groups_of(groups)
+        return np.broadcast_to(value, self.size)[first[codes]]
 
 
 DRAWS = {name: method for name, method in vars(Draws).items() if not name.startswith("_")}

@@ -1,1 +1,1 @@
-"""Response mechanisms. Each is a `Mechanism`."""
+"""The built-in response mechanisms, each of which gives every unit a probability of responding."""

@@ -1,4 +1,4 @@
-"""Response written as a formula, by single units or by whole clusters."""
+"""A response mechanism that the user writes as a formula, for single units or for whole clusters."""
 
 import contextlib
 import dataclasses
@@ -13,7 +13,7 @@ from simstudy.survey.data import Responses
 from simstudy.survey.formulas.formula import Formula
 from simstudy.survey.formulas.functions import groups_of, is_labels
 from simstudy.survey.frame import Frame
-from simstudy.survey.mechanisms.curves import parameter_for
+from simstudy.survey.mechanisms.curves import parameter_at_rate
 from simstudy.survey.parts import Mechanism
 
 _ROUNDING = 1e-9
@@ -21,12 +21,30 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class FormulaMechanism(Mechanism):
-    """`response` is the probability of responding, as a formula in the columns of the population.
+    """Response with a probability that is written as a formula in the columns of the population.
+
+    Use it when response depends on several columns or on labels, or when whole clusters refuse. The
+    manual's page on populations lists the functions that a formula may call. In a study file this is
+    `kind = "formula"`.
 
     Args:
-        solve: A name in `response`, which is solved for each rate. Without it the formula has its own rate.
-        clusters: A column. Each of its clusters takes part as a whole, with the probability `response`.
-        within: The probability that a unit responds if its cluster takes part.
+        response: The probability of responding, as a number or as a formula in any columns, y included.
+            It must lie from 0 to 1 for every unit.
+        solve: The name of an unknown in `response`, which is solved for each of the study's rates. The
+            probability should rise or fall steadily with it. By default there is none: the formula then
+            has its own rate, and the study must leave out `rates`.
+        clusters: A column of clusters. Each cluster then takes part or refuses as a whole, and `response`
+            is the probability that it takes part, which must be the same for all its units. By default
+            units respond independently.
+        within: With `clusters`, the probability that a unit responds if its cluster takes part, as a
+            number or a formula. By default 1. The rate counts both kinds of nonresponse.
+
+    Example:
+        >>> from simstudy.survey import FormulaMechanism, Frame
+        >>> frame = Frame(x=None, y=[10, 20, 30], columns={"sector": ["trade", "goods", "goods"]})
+        >>> mechanism = FormulaMechanism("a - 0.3*(sector == 'trade')", solve="a")
+        >>> mechanism.probabilities(frame, rate=0.2).round(2)
+        array([0.6, 0.9, 0.9])
     """
 
     kind = "formula"
@@ -41,11 +59,12 @@ class FormulaMechanism(Mechanism):
         return self.solve is None
 
     def setting_faults(self) -> Iterator[str]:
-        slips = [
-            f for key in ("response", "within") for f in faults_of(key, Formula.read, getattr(self, key))
+        unreadable = [
+            *faults_of("response", Formula.read, self.response),
+            *faults_of("within", Formula.read, self.within),
         ]
-        yield from slips
-        if not slips and self.solve is not None:
+        yield from unreadable
+        if not unreadable and self.solve is not None:
             if self.solve not in Formula.read(self.response).names:
                 yield f'solve: `response` has no {self.solve!r}. Write, say, "expit({self.solve} + 0.2*x)".'
             if self.solve in Formula.read(self.within).names:
@@ -64,11 +83,11 @@ class FormulaMechanism(Mechanism):
             yield "no unit ever responds. `response` is the probability of responding, not of refusing."
 
     def probabilities(self, frame: Frame, rate: float) -> np.ndarray:
-        inside = self._within(frame)
+        inside = self._response_within(frame)
         with within("response"):
-            formula = self._given(self.response, frame)
+            formula = self._with_columns(self.response, frame)
             if self.solve is not None:
-                formula = formula.given({self.solve: _solution(formula, self.solve, inside, rate)})
+                formula = formula.substitute({self.solve: _solve_for(formula, self.solve, inside, rate)})
             response = _probabilities(formula, frame.size)
         if self.clusters is not None:
             first, clusters = groups_of(frame.column(self.clusters))
@@ -86,35 +105,43 @@ class FormulaMechanism(Mechanism):
             return drawn
         labels, codes = frame.classes(self.clusters)
         clusters, shape = Classes.among(sampled(codes, units), len(labels)), drawn.responded.shape
-        inside = sampled(self._within(frame), units)
+        inside = sampled(self._response_within(frame), units)
         takes_part = clusters.spread(rng.random((*shape[:2], clusters.count)), inside) < drawn.probabilities
+        # `drawn.probabilities` is P(cluster takes part) × `inside`, so the draw is scaled by `inside` too.
+        # Every unit of a cluster then gets the same answer.
         return dataclasses.replace(drawn, responded=takes_part & (rng.random(shape) < inside))
 
-    def _within(self, frame: Frame) -> np.ndarray:
+    def _response_within(self, frame: Frame) -> np.ndarray:
+        """Each unit's probability of responding if its cluster takes part."""
         with within("within"):
-            return _probabilities(self._given(self.within, frame), frame.size)
+            return _probabilities(self._with_columns(self.within, frame), frame.size)
 
-    def _given(self, text: str | float, frame: Frame) -> Formula:
+    def _with_columns(self, text: str | float, frame: Frame) -> Formula:
+        """Read a formula and put in the frame's columns, so that only the unknown is left."""
         formula = Formula.read(text)
         columns = {name: frame.column(name) for name in formula.names if name in ("x", *frame.names)}
         formula.require_names([*frame.names, *filter(None, [self.solve])])
-        return formula.given(columns)
+        return formula.substitute(columns)
 
 
-def _solution(formula: Formula, unknown: str, inside: np.ndarray, rate: float) -> float:
-    """The value of the unknown that gives the rate: among all numbers, or else among the positive ones."""
+def _solve_for(formula: Formula, unknown: str, inside: np.ndarray, rate: float) -> float:
+    """Find the value of the unknown at which the mean probability of nonresponse is `rate`.
+
+    The search first covers all numbers. If that fails, it covers the positive ones on a log scale, which
+    suits formulas such as exp(-a*x). `inside` is the probability of responding within a cluster.
+    """
 
     def response(value: float) -> np.ndarray:
         return np.clip(_numbers(formula.result({unknown: value}).value), -1, 2) * inside
 
     def solved(scale: Callable[[float], float]) -> float:
-        return scale(parameter_for(lambda parameter: response(scale(parameter)), rate))
+        return scale(parameter_at_rate(lambda parameter: response(scale(parameter)), rate))
 
     for scale in (float, np.exp):
         with contextlib.suppress(ValueError):
             if abs(1 - response(value := solved(scale)).mean() - rate) < _ROUNDING:
                 return value
-    _numbers(formula.values({unknown: 1.0}, len(inside)))
+    _numbers(formula.values({unknown: 1.0}, len(inside)))  # raises a more precise fault, if there is one
     raise InputError(
         f"no value of {unknown!r} gives the rate {rate}. Choose another rate, or a formula that rises or "
         f"falls steadily with {unknown!r}."
@@ -128,6 +155,7 @@ def _numbers(values: np.ndarray) -> np.ndarray:
 
 
 def _probabilities(formula: Formula, size: int) -> np.ndarray:
+    """Evaluate a formula for `size` units, and refuse values outside 0 to 1."""
     values = _numbers(formula.values({}, size))
     if count := np.count_nonzero(np.abs(values - 0.5) > 0.5 + _ROUNDING):
         raise InputError(

@@ -1,1 +1,1 @@
-"""Population models. Each is a `Population`."""
+"""The built-in populations: a user's data, a model written as formulas, and the models of the papers."""

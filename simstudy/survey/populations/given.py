@@ -1,4 +1,4 @@
-"""A population that is given, not drawn."""
+"""A population whose units come from the user's data instead of being drawn from a model."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,10 +11,17 @@ from simstudy.survey.parts import Population
 
 @dataclass(frozen=True, eq=False)
 class GivenPopulation(Population):
-    """A real frame.
+    """A fixed population, as `read_population` returns it.
 
-    `origin` is a digest of the data that the columns came from. It stands for them in the fingerprint, so
-    that a study can come to read one more column without its population counting as changed.
+    Attributes:
+        x: The auxiliary variable, or None if there is none.
+        y: The study variable.
+        origin: A hash of the data that the columns came from. The fingerprint uses it in place of
+            `columns`, so that reading one more column does not count as a change of the population.
+        columns: The further columns, by name.
+        y_name: What y is called in the data.
+        description: The number of units and their source, for reports.
+        x_name: What x is called in the data.
     """
 
     x: np.ndarray | None

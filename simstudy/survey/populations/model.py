@@ -1,4 +1,4 @@
-"""A population written as formulas."""
+"""A population whose variables are drawn from formulas that the user writes."""
 
 import hashlib
 from collections.abc import Iterator
@@ -19,15 +19,37 @@ MAX_VALUES = 200_000_000
 
 @dataclass(frozen=True, kw_only=True)
 class ModelPopulation(Population):
-    """`variables` are formulas, each of which may use those before it. All become columns.
+    """A population whose variables are written as formulas, such as "2*x + normal(0, 1)".
 
-    Each variable draws from a stream of its name. The populations of a study share these, but for y's.
+    Use it for any model that the other populations do not cover. Every variable becomes a column, which
+    designs, mechanisms and estimators can name. The manual's page on populations lists the functions that
+    a formula may call. In a study file this is `kind = "model"`.
+
+    Each variable has its own random stream, keyed by its name, so adding a variable changes no other.
+    The populations of one study share these streams, except that of y. A variable with the same name and
+    formula therefore has the same values in all of them.
 
     Args:
-        y: The study variable.
-        x: The auxiliary of the methods that take only one. By default the variable called x, if any.
-        normals: The names of standard normal variables, which come before all others.
-        correlation: Theirs: one number for every pair, or a matrix.
+        size: The number of units, from 2 to 10,000,000.
+        variables: A formula or a number for each variable, by name. They are computed in order, and each
+            may use the `normals` and the variables before it.
+        y: The name of the study variable. By default "y".
+        x: The name of the auxiliary variable, for the methods that take only one. By default it is the
+            variable called "x", if there is one.
+        normals: The names of correlated standard normal variables, which are drawn before all others.
+            By default there are none.
+        correlation: The correlation of the `normals`, which is required with them. Give one number for
+            all pairs (0 if they are independent), or a positive definite matrix as a tuple of rows.
+
+    Example:
+        >>> from numpy.random import default_rng
+        >>> from simstudy.survey import ModelPopulation
+        >>> variables = {"x": "gamma(2, 10)", "large": "x > 30", "y": "2*x + normal(0, 5)"}
+        >>> frame = ModelPopulation(size=1000, variables=variables).realize(default_rng(1), default_rng(2))
+        >>> frame.names
+        ['x', 'y', 'large']
+        >>> print(round(frame.y.mean() / frame.x.mean(), 1))
+        2.0
     """
 
     kind = "model"
@@ -40,6 +62,7 @@ class ModelPopulation(Population):
 
     @property
     def x_name(self) -> str:
+        """The name of the auxiliary variable."""
         return self.x or "x"
 
     def setting_faults(self) -> Iterator[str]:
@@ -49,15 +72,15 @@ class ModelPopulation(Population):
             return
         names = list(self.normals)
         for name, text in self.variables.items():
-            yield from faults_of(name, _check, text, names)
+            yield from faults_of(name, _check_formula, text, names)
             names.append(name)
         if len(set(names)) < len(names):
-            yield "a name in `normals` is used twice. Give each variable its own."
+            yield "a name in `normals` is used twice. Give each variable its own name."
         if len(names) * self.size > MAX_VALUES:
             yield f"size × variables may be {MAX_VALUES:,} at most. Lower size, or use fewer variables."
         yield from self._role_faults(names)
         if self.normals or self.correlation is not None:
-            yield from faults_of("correlation", self._root)
+            yield from faults_of("correlation", self._cholesky_factor)
 
     def realize(self, rng: np.random.Generator, shared: np.random.Generator) -> Frame:
         seed, columns = int(shared.integers(2**63)), dict[str, np.ndarray]()
@@ -69,7 +92,7 @@ class ModelPopulation(Population):
 
         if self.normals:
             independent = np.array([draws(name).normal(0, 1) for name in self.normals])
-            for name, loadings in zip(self.normals, self._root(), strict=True):
+            for name, loadings in zip(self.normals, self._cholesky_factor(), strict=True):
                 columns[name] = np.einsum("i,ik->k", loadings, independent)
         for name, text in self.variables.items():
             with within(name):
@@ -84,21 +107,25 @@ class ModelPopulation(Population):
         return Frame(x, y, others, self.y)
 
     def _role_faults(self, names: list[str]) -> Iterator[str]:
+        """Check the variables that were named as x and as y."""
         for role, name in (("x", self.x), ("y", self.y)):
             if name is not None and name not in names:
                 yield f"{role}: {unknown('variable', name, names)}"
             elif name not in (None, role) and role in names:
-                yield f"other parts call {name!r} {role}, so no other variable may be. Rename {role!r}."
+                yield (
+                    f"designs, mechanisms and estimators know {name!r} as {role}, so no other variable may "
+                    f"have that name. Rename {role!r}."
+                )
         if self.x_name == self.y:
             yield "x is known for nonrespondents and y is not, so they must be different variables."
 
-    def _root(self) -> np.ndarray:
-        """The Cholesky factor of the correlations."""
+    def _cholesky_factor(self) -> np.ndarray:
+        """The Cholesky factor of the correlation matrix of the `normals`."""
         count = len(self.normals)
         if self.correlation is None:
-            raise InputError("`normals` need one. Write correlation = 0 if they are independent.")
+            raise InputError("`normals` need a correlation. Write correlation = 0 if they are independent.")
         if not count:
-            raise InputError('it goes with `normals`, as in normals = ["z1", "z2"] and correlation = 0.7.')
+            raise InputError('this goes with `normals`, as in normals = ["z1", "z2"] and correlation = 0.7.')
         try:
             matrix = np.array(self.correlation, float)
             if isinstance(self.correlation, Real):
@@ -117,5 +144,5 @@ class ModelPopulation(Population):
         )
 
 
-def _check(text: str | float, names: list[str]) -> None:
+def _check_formula(text: str | float, names: list[str]) -> None:
     Formula.read(text, may_draw=True).require_names(names)
