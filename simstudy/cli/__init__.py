@@ -8,27 +8,28 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from simstudy.cli import data_files as estimate
-from simstudy.cli import data_files as importing
-from simstudy.cli import data_files as init
-from simstudy.cli import stores as results
-from simstudy.cli import stores as store
-from simstudy.cli import studies as replay
-from simstudy.cli import studies as reproduce
-from simstudy.cli import studies as run
-from simstudy.cli import studies as solve
+from simstudy.cli import data_files, stores, studies
 from simstudy.errors import InputError, RunError
 from simstudy.version import __version__
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (
-    *(reproduce.reproduce, init.init, run.run, solve.solve, store.status, store.verify, replay.replay),
-    *(results.table, results.report, results.export, estimate.estimate),
+for command in (  # in the order in which the help lists them
+    studies.reproduce,
+    data_files.init,
+    studies.run,
+    studies.solve,
+    stores.status,
+    stores.verify,
+    studies.replay,
+    stores.table,
+    stores.report,
+    stores.export,
+    data_files.estimate,
 ):
     app.command()(command)
-app.command("import")(importing.import_)
+app.command("import")(data_files.import_)
 
 
 def _show_version(asked: bool) -> None:
@@ -50,7 +51,8 @@ def _root(
 
 
 def main() -> None:
-    gc.set_threshold(50_000)  # at the default of 700, collecting takes a fifth of the imports' time
+    """Run the command line. Bad input exits with status 2 and a failed run with 1, without a traceback."""
+    gc.set_threshold(50_000)  # at the default of 700, garbage collection takes a fifth of the time to import
     _never_fail_to_print()
     _log_to_stderr()
     try:
@@ -64,7 +66,7 @@ def main() -> None:
 
 
 def _never_fail_to_print() -> None:
-    """UTF-8 into files and pipes, whatever the locale; escapes on a terminal that lacks a character."""
+    """Write UTF-8 to files and pipes, whatever the locale. Escape the characters that a terminal lacks."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
@@ -76,7 +78,7 @@ def _fail(error: Exception, status: int) -> NoReturn:
 
 
 class _CurrentStderr(logging.Handler):
-    """Writes to whatever `sys.stderr` is at the time, which a progress bar replaces while it shows."""
+    """Logs to the current `sys.stderr`, because a progress bar replaces that stream while it is shown."""
 
     def emit(self, record: logging.LogRecord) -> None:
         print(record.getMessage(), file=sys.stderr, flush=True)

@@ -1,9 +1,4 @@
-"""`simstudy init`.
-
-`simstudy estimate`.
-
-`simstudy import`.
-"""
+"""The commands that start from a data file: `init`, `estimate` and `import`."""
 
 import logging
 import shlex
@@ -13,7 +8,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from simstudy.cli import options as reading
+from simstudy.cli import options
 from simstudy.errors import InputError, RunError, refuse, unknown
 
 log = logging.getLogger("simstudy")
@@ -28,33 +23,34 @@ def init(
     classes: Annotated[str | None, Option(metavar="COLUMN", help="Its imputation classes.")] = None,
     clusters: Annotated[str | None, Option(metavar="COLUMN", help="Sample these clusters.")] = None,
     out: Annotated[Path, Option(metavar="FILE.toml", help="The new study file.")] = Path("study.toml"),
-    encoding: reading.Encoding = None,
-    delimiter: reading.Delimiter = None,
-    decimal: reading.Decimal = None,
-    sheet: reading.Sheet = None,
-    header_row: reading.HeaderRow = None,
-    missing: reading.Missing = None,
-    drop_rows: reading.DropRows = None,
-    keep_rows: reading.KeepRows = None,
+    encoding: options.Encoding = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+    header_row: options.HeaderRow = None,
+    missing: options.Missing = None,
+    drop_rows: options.DropRows = None,
+    keep_rows: options.KeepRows = None,
 ) -> None:
     """Write a study file to start from: for a paper, for your data, or else for a made-up population."""
+    from simstudy.datafile.options import spelled_as_flags
     from simstudy.studyfile import template
 
     if out.exists() or out.is_symlink():
         raise InputError(f"{out} exists already. Remove it, or choose another name with --out.")
     if out.suffix.lower() != ".toml":
         raise InputError(f"a study file's name ends in .toml, and {out} does not. Change --out.")
-    options = reading.reading_options(
+    reading = options.reading_options(
         encoding, delimiter, decimal, sheet, header_row, missing, drop_rows, keep_rows
     )
     if paper is None and data is not None and y is not None:
-        roles = template.FrameColumns(tuple(reading.column_names(auxiliaries)), classes, clusters)
-        with reading.advising_flags():
-            text = template.for_data(out, data, x, y, options, roles)
-    elif any([options, data, x, y, auxiliaries, classes, clusters]):
+        roles = template.FrameColumns(tuple(options.column_names(auxiliaries)), classes, clusters)
+        with spelled_as_flags():
+            text = template.for_data(out, data, x, y, reading, roles)
+    elif any([reading, data, x, y, auxiliaries, classes, clusters]):
         raise InputError("give either a paper's name, or --data FILE and --y COLUMN, with any other flags.")
     else:
-        text = template.for_made_up_data(out) if paper is None else template.renamed(_paper(paper), out)
+        text = template.for_made_up_data(out) if paper is None else template.renamed(_paper_text(paper), out)
     out.parent.mkdir(parents=True, exist_ok=True)
     with out.open("x", encoding="utf-8") as file:
         file.write(text)
@@ -62,7 +58,8 @@ def init(
     log.info("Read and edit it, then: simstudy run %s", shlex.quote(str(out)))
 
 
-def _paper(name: str) -> str:
+def _paper_text(name: str) -> str:
+    """The text of a paper's study file."""
     from simstudy import papers
 
     if name not in papers.NAMES:
@@ -90,22 +87,23 @@ def estimate(
     completed: Annotated[
         Path | None, Option(metavar="FILE.csv", help="Write the completed data here, with imputation flags.")
     ] = None,
-    encoding: reading.Encoding = None,
-    delimiter: reading.Delimiter = None,
-    decimal: reading.Decimal = None,
-    sheet: reading.Sheet = None,
-    header_row: reading.HeaderRow = None,
-    missing: reading.Missing = None,
-    drop_rows: reading.DropRows = None,
-    keep_rows: reading.KeepRows = None,
+    encoding: options.Encoding = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+    header_row: options.HeaderRow = None,
+    missing: options.Missing = None,
+    drop_rows: options.DropRows = None,
+    keep_rows: options.KeepRows = None,
 ) -> None:
     """Apply estimators to one real sample with missing y."""
     from simstudy.api.estimate import FIGURES, estimate
+    from simstudy.datafile.options import spelled_as_flags
     from simstudy.store.backends.folder import patiently
     from simstudy.summary.tables.table import Table
 
     refuse(_output_faults(file, [path for path in (out, completed) if path]))
-    with reading.advising_flags():
+    with spelled_as_flags():
         found = estimate(
             file,
             x=x,
@@ -113,14 +111,14 @@ def estimate(
             population_size=population_size,
             weights=weights,
             strata=strata,
-            clusters=reading.column_names(clusters),
-            fpc=reading.column_names(fpc),
+            clusters=options.column_names(clusters),
+            fpc=options.column_names(fpc),
             totals=totals,
             estimators=study,
             target=target,  # type: ignore[arg-type]
             confidence=confidence,
             seed=seed,
-            **reading.reading_options(
+            **options.reading_options(
                 encoding, delimiter, decimal, sheet, header_row, missing, drop_rows, keep_rows
             ),
         )
@@ -132,7 +130,7 @@ def estimate(
         log.warning("%s", cause)
     if out:
         patiently(out.write_text, Table.from_frame(found.table[FIGURES]).to_csv(), "utf-8")
-    if completed:  # no heading can start a formula, and all cells are numbers
+    if completed:  # needs no escaping for spreadsheets: cells are numbers, and no heading starts a formula
         patiently(found.completed.astype({"imputed": int}).to_csv, completed)
     if found.raised:
         raise RunError(f"the code of {', '.join(found.raised)} raised an error. The other figures stand.")
@@ -148,8 +146,9 @@ def _output_faults(sample: Path, outputs: list[Path]) -> Iterator[str]:
             yield f"cannot write {path}. Name a .csv file in a folder that exists."
 
 
-def _column(holds: str, metavar: str = "COLUMN") -> Any:
-    return Option(metavar=metavar, help=holds)
+def _column(help_text: str, metavar: str = "COLUMN") -> Any:
+    """An option of `import` that names a column."""
+    return Option(metavar=metavar, help=help_text)
 
 
 def import_(
@@ -158,7 +157,7 @@ def import_(
     store: Annotated[str | None, Option(metavar="PATH", help="The store. [default: FILE.zarr]")] = None,
     estimate: Annotated[str | None, _column("The estimate.")] = None,
     se: Annotated[str | None, _column("Its standard error.")] = None,
-    variance: Annotated[str | None, _column("Or its variance.")] = None,
+    variance: Annotated[str | None, _column("Its variance, in place of --se.")] = None,
     df: Annotated[str | None, _column("Degrees of freedom, for t intervals.", "COLUMN|NUMBER")] = None,
     low: Annotated[str | None, _column("The lower limit of the estimator's own interval.")] = None,
     high: Annotated[str | None, _column("The upper limit.")] = None,
@@ -173,22 +172,23 @@ def import_(
     ] = None,
     confidence: Annotated[float, Option(metavar="LEVEL", help="The level of the intervals.")] = 0.95,
     alpha: Annotated[
-        float | None, Option(metavar="LEVEL", help="That of tests. [default: 1 − LEVEL]")
+        float | None, Option(metavar="LEVEL", help="The level of the tests. [default: 1 − confidence]")
     ] = None,
     name: Annotated[str | None, Option(metavar="TEXT", help="The title of reports.")] = None,
     replace: Annotated[bool, Option("--replace", help="Discard other replicates in the store.")] = False,
-    encoding: reading.Encoding = None,
-    delimiter: reading.Delimiter = None,
-    decimal: reading.Decimal = None,
-    sheet: reading.Sheet = None,
-    header_row: reading.HeaderRow = None,
-    missing: reading.Missing = None,
+    encoding: options.Encoding = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+    header_row: options.HeaderRow = None,
+    missing: options.Missing = None,
 ) -> None:
     """Make a store of replicates from other software, for table, report and export."""
     from simstudy.api.from_replicates import from_replicates
+    from simstudy.datafile.options import spelled_as_flags
 
     store = store or f"{file.stem}.zarr"
-    with reading.advising_flags():
+    with spelled_as_flags():
         from_replicates(
             file,
             store,
@@ -210,16 +210,18 @@ def import_(
             alpha=alpha,
             name=name,
             replace=replace,
-            **reading.reading_options(encoding, delimiter, decimal, sheet, header_row, missing, None, None),
+            **options.reading_options(encoding, delimiter, decimal, sheet, header_row, missing, None, None),
         )
     print(store)
 
 
 def _by_name(texts: list[str] | None) -> dict[str, str]:
+    """Parse each NAME=COLUMN. A COLUMN alone keeps its own name."""
     return {text.partition("=")[0]: text.split("=", 1)[-1] for text in texts or ()}
 
 
 def _truth(texts: list[str]) -> Any:
+    """Parse --truth: one number or column, or a TARGET=NUMBER for each target."""
     if texts and all("=" in text for text in texts):
         return {text.rpartition("=")[0]: _number_or_column(text.rpartition("=")[2]) for text in texts}
     if len(texts) > 1:

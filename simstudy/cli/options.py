@@ -1,15 +1,6 @@
-"""Arguments and options that several commands share.
+"""The arguments and options that several commands share, and the functions that parse their values."""
 
-The options that say how to read a data file, which `init` and `estimate` share.
-"""
-
-import ast
-import contextlib
 import csv
-import logging
-import re
-import shlex
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -48,17 +39,7 @@ Filters = Annotated[
 ]
 
 
-def parse_filters(filters: list[str] | None) -> dict[str, list[str]]:
-    """Levels are separated by commas; one that holds a comma goes in double quotes."""
-    where: dict[str, list[str]] = {}
-    for text in filters or ():
-        name, _, levels = text.partition("=")
-        if not levels:
-            raise InputError(f"--where {text}: write a dimension and its levels, as in --where rate=0.1,0.3.")
-        where.setdefault(name.strip(), []).extend(next(csv.reader([levels], skipinitialspace=True)))
-    return where
-
-
+# How to read a data file. `init`, `estimate` and `import` share these.
 Encoding = Annotated[str | None, Option(metavar="NAME", help="The file's encoding, such as cp1250.")]
 Delimiter = Annotated[str | None, Option(metavar="CHAR", help="The character between cells, or tab.")]
 Decimal = Annotated[str | None, Option(metavar="MARK", help='The decimal mark: "." or ",".')]
@@ -72,11 +53,16 @@ Missing = Annotated[
 DropRows = Annotated[list[str] | None, Option(metavar="ROWS", help="Rows to leave out, as in 2,15.")]
 KeepRows = Annotated[list[str] | None, Option(metavar="ROWS", help="Rows that only look like totals.")]
 
-_ITEM = r"""(?:"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|-?\d[\d.e+-]*)"""
-_SETTING = re.compile(
-    rf"\b(encoding|delimiter|decimal|sheet|header_row|missing|\w{{4}}_rows) = (\[{_ITEM}(?:, {_ITEM})*\])?"
-)
-_KEY = re.compile(r"\b(header_row|drop_rows|keep_rows|(?<=Set )sheet)\b")
+
+def parse_filters(filters: list[str] | None) -> dict[str, list[str]]:
+    """Parse each --where DIM=LEVELS. Commas separate the levels; one that holds a comma is in quotes."""
+    where: dict[str, list[str]] = {}
+    for text in filters or ():
+        name, _, levels = text.partition("=")
+        if not levels:
+            raise InputError(f"--where {text}: write a dimension and its levels, as in --where rate=0.1,0.3.")
+        where.setdefault(name.strip(), []).extend(next(csv.reader([levels], skipinitialspace=True)))
+    return where
 
 
 def reading_options(
@@ -89,7 +75,7 @@ def reading_options(
     drop_rows: DropRows,
     keep_rows: KeepRows,
 ) -> dict[str, Any]:
-    """Those that were given, as the keys of a study file."""
+    """The reading options that were given, under the keys that a study file uses."""
     plain = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal, "sheet": sheet}
     lists = {"missing": tuple(missing or ()), "drop_rows": _rows(drop_rows), "keep_rows": _rows(keep_rows)}
     options = plain | {"header_row": header_row} | lists
@@ -97,40 +83,12 @@ def reading_options(
 
 
 def column_names(listed: str) -> list[str]:
-    """From a list with commas, in which a name that holds a comma is in double quotes."""
+    """Split a list of columns at its commas. A name that holds a comma is in double quotes."""
     return [name.strip() for name in next(csv.reader([listed], skipinitialspace=True), [])]
 
 
-@contextlib.contextmanager
-def advising_flags() -> Iterator[None]:
-    """The reader's messages advise the keys of a study file. Have them advise flags instead."""
-
-    def reworded(record: logging.LogRecord) -> bool:
-        record.msg, record.args = _as_flags(record.getMessage()), ()
-        return True
-
-    log = logging.getLogger("simstudy")
-    log.addFilter(reworded)
-    try:
-        yield
-    except InputError as error:
-        raise InputError(*map(_as_flags, error.faults)) from None
-    finally:
-        log.removeFilter(reworded)
-
-
-def _as_flags(message: str) -> str:
-    def flag(match: re.Match[str]) -> str:
-        name, items = f"--{match[1].replace('_', '-')}", re.findall(_ITEM, match[2] or "")
-        if name == "--missing":
-            codes = (ast.literal_eval(item) if item[0] in "'\"" else item for item in items)
-            return " ".join(f"{name} {shlex.quote(code)}" for code in codes)
-        return f"{name} {','.join(items)}"
-
-    return _KEY.sub(lambda match: f"--{match[1].replace('_', '-')}", _SETTING.sub(flag, message))
-
-
 def _rows(lists: list[str] | None) -> tuple[int, ...]:
+    """The row numbers from every use of an option such as --drop-rows 2,15."""
     try:
         return tuple(int(row) for rows in lists or () for row in rows.split(","))
     except ValueError:

@@ -1,6 +1,6 @@
-"""Text files in the encodings that editors and spreadsheets save.
+"""Read text in the encodings that editors and spreadsheets save, and read study and cluster files as TOML.
 
-TOML as people save and paste it: the one reader of study files and cluster files.
+People paste TOML from web pages and word processors, so a syntax error is explained by its likely cause.
 """
 
 import codecs
@@ -9,9 +9,10 @@ import tomllib
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from simstudy.errors import InputError
+from simstudy.datafile.options import option
+from simstudy.errors import InputError, within
 
 MEGABYTE = 1_000_000
 MAX_STUDY_BYTES = 10 * MEGABYTE
@@ -25,13 +26,22 @@ _BYTE_ORDER_MARKS = {
 }
 
 
+def read_toml(path: Path) -> dict[str, Any]:
+    """Read a TOML file. A syntax error is shown with its line, and with advice if the line shows a cause."""
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}.{_explain(_parse_tomllib_error(error), text)}"
+        ) from None
+
+
 def read_text(path: Path) -> str:
     """The text of a study or cluster file, without a byte-order mark and with "\\n" ending its lines."""
-    try:
+    with within(str(path)):
         require_file(path, MAX_STUDY_BYTES)
         return path.read_text(detect_encoding(path)).lstrip("\ufeff").rstrip("\x1a")
-    except InputError as error:
-        raise InputError(*(f"{path}: {fault}" for fault in error.faults)) from None
 
 
 def require_file(path: Path, limit: int) -> None:
@@ -50,7 +60,11 @@ def require_file(path: Path, limit: int) -> None:
 
 
 def detect_encoding(path: Path, declared: str | None = None) -> str:
-    """The encoding that the file marks, else the one `declared`, else UTF-8 or a Western code page."""
+    """Work out the encoding of a text file, and check that the whole file is valid in it.
+
+    A byte-order mark counts first, then the encoding that the user `declared`. Without either, the file is
+    tried as UTF-16, as UTF-8 and in the Western code pages.
+    """
     start = first_bytes(path)
     marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None)
     known = marked or declared or _unmarked_utf16(start)
@@ -66,13 +80,13 @@ def detect_encoding(path: Path, declared: str | None = None) -> str:
     if not all(chunk.isascii() for chunk in _chunks(path, "utf-8", errors="ignore")):
         raise InputError(
             "this is partly UTF-8 and partly not, so it mixes encodings or has an Asian one. "
-            "Save it again as UTF-8 or, for a data file, set encoding."
+            f"Save it again as UTF-8 or, for a data file, set {option('encoding')}."
         )
     return next(encoding for encoding in LEGACY_ENCODINGS if _decodes(path, encoding))
 
 
 def first_bytes(path: Path) -> bytes:
-    """Enough of a file's start to tell what it is."""
+    """The start of a file, which is enough to recognize its format."""
     with path.open("rb") as file:
         return file.read(4096)
 
@@ -86,7 +100,7 @@ def _why_no_file(path: Path) -> str:
 
 
 def _unmarked_utf16(start: bytes) -> str | None:
-    """Most characters of UTF-16 data have a zero high byte, and few a zero low byte."""
+    """Recognize UTF-16 without a byte-order mark: most high bytes are zero, and few low bytes are."""
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) <= len(start) / 4 or min(even, odd) > len(start) / 100:
         return None
@@ -109,9 +123,10 @@ def _chunks(path: Path, encoding: str, errors: str = "strict") -> Iterator[str]:
 _STRING_OR_COMMENT = re.compile(r"""("(?:[^"\\]|\\.)*"|'[^']*')|#.*""")
 _VALUE = r"(?:=\s*\[?|,)\s*"
 
-# The first pattern found in the faulty line, less its strings and comment, gives the cure.
+# Advice for a line that is not valid TOML. The first pattern that is found in the line applies, once the
+# line's strings have been emptied and its comment removed.
 _CURES = {
-    r"^\s*(```|~~~)": "This is the fence of a Markdown code block. Delete it, and its twin.",
+    r"^\s*(```|~~~)": "This is the fence of a Markdown code block. Delete it, and the other fence too.",
     r"[“”„‘’«»]": 'Put text in straight quotes: "text".',
     r"[−–—]\d": "Write a minus sign as a plain hyphen: -1.",
     r"^\s*(//|;|%|--)|\s(//|;)": "Start a comment with #.",
@@ -127,27 +142,43 @@ _CURES = {
 }
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    """The tables of a file. A fault is shown in its line, with a cure where the line tells the cause."""
-    text = read_text(path)
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.{_explain(str(error), text)}") from None
+class _TomlFault(NamedTuple):
+    """What tomllib found wrong. `line` and `column` count from 0, and are None at the end of the text."""
+
+    kind: str | None
+    """One of the keys of `_TOMLLIB_OPENINGS`, or None for any other error."""
+    line: int | None
+    column: int | None
 
 
-def _explain(error: str, text: str) -> str:
-    place = re.search(r"at line (\d+), column (\d+)", error)
-    lines = text.split("\n") if place else text.rstrip().split("\n")
-    line = lines[int(place[1]) - 1 if place else -1]
-    if not place and error.startswith(("Unclosed", "Unterminated", 'Expected "\'"')):
+_TOMLLIB_OPENINGS = {
+    "open list": ("Unclosed array",),
+    "left open": ("Unclosed", "Unterminated", 'Expected "\'"'),
+    "repeated": ("Cannot overwrite", "Cannot declare", "Duplicate"),
+    "escape": ("Unescaped", "Invalid hex", "Escaped", "Illegal"),
+}
+
+
+def _parse_tomllib_error(error: tomllib.TOMLDecodeError) -> _TomlFault:
+    """Take the kind and the place of an error from its message, which is all that tomllib gives."""
+    message = str(error)
+    kind = next((kind for kind, openings in _TOMLLIB_OPENINGS.items() if message.startswith(openings)), None)
+    if place := re.search(r"at line (\d+), column (\d+)", message):
+        return _TomlFault(kind, int(place[1]) - 1, int(place[2]) - 1)
+    return _TomlFault(kind, None, None)
+
+
+def _explain(error: _TomlFault, text: str) -> str:
+    """The sentences that follow tomllib's own message: the faulty line, and what to do about it."""
+    if error.line is None and error.kind in ("open list", "left open"):
         return " Close the bracket or quotation mark that is left open."
-    cure = _odd_character(line, int(place[2]) - 1 if place else len(line)) or _cure(error, line)
+    line = text.rstrip().split("\n")[-1] if error.line is None else text.split("\n")[error.line]
+    cure = _odd_character(line, len(line) if error.column is None else error.column) or _cure(error, line)
     return f" The line is {line.strip()[:100]!r}. {cure}".rstrip()
 
 
 def _odd_character(line: str, column: int) -> str | None:
-    """Editors do not show these, and text copied from a web page or a word processor has them."""
+    """Name an invisible character at the place of the error. Text copied from a web page often has them."""
     character = line[column : column + 1]
     if character.isprintable() or character == "\t":
         return None
@@ -156,14 +187,14 @@ def _odd_character(line: str, column: int) -> str | None:
     return f"It holds an invisible {name} (U+{ord(character):04X}). {cure}."
 
 
-def _cure(error: str, line: str) -> str:
-    if error.startswith(("Cannot overwrite", "Cannot declare", "Duplicate")):
+def _cure(error: _TomlFault, line: str) -> str:
+    if error.kind == "repeated":
         return "This key or table is given twice. Keep one."
-    if "\\" in line and error.startswith(("Unescaped", "Invalid hex", "Escaped", "Illegal")):
+    if error.kind == "escape" and "\\" in line:
         return "In a Windows path, write / for \\."
     bare = _STRING_OR_COMMENT.sub(lambda match: '""' if match[1] else "", line)
     if cure := next((cure for pattern, cure in _CURES.items() if re.search(pattern, bare)), None):
         return cure
-    if error.startswith("Unclosed array"):
+    if error.kind == "open list":
         return "Put commas between the values of a list, and ] at its end, here or in the line above."
     return ""

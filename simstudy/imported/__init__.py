@@ -1,1 +1,1 @@
-"""Replicates that were made elsewhere: from a long table into a store."""
+"""Import replicates that other software made, from a long table into a store."""

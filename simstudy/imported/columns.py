@@ -1,6 +1,6 @@
-"""Which column of a table of replicates holds what.
+"""Make sense of a table of replicates: what each column holds, and which replicate each row is.
 
-The place of each row among cells, targets, estimators and samples. The rows' order plays no part.
+Labels are sorted, so the order of the rows has no effect on the result.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -24,27 +24,36 @@ Names = str | Sequence[str] | Mapping[str, str]
 _KEYS = ("target", "estimator", "sample", "response")
 _FIGURES = ("estimate", "variance", "low", "high", "df", "p", "truth")
 
+ABSENT = -1
+"""Stands for the position of a row that the table lacks."""
+
 
 @dataclass(frozen=True)
 class ColumnRoles:
-    """Each field maps names to columns."""
+    """Which column of the table plays which role. Each field maps names to columns.
+
+    Attributes:
+        factors: The factors, which define the cells.
+        keys: Those of `target`, `estimator`, `sample` and `response` that the table has.
+        figures: Those of `estimate`, `se`, `variance`, `low`, `high`, `df`, `p` and `truth` that it has.
+        scores: The scores, whose means become measures.
+    """
 
     factors: dict[str, str] = field(default_factory=dict)
     keys: dict[str, str] = field(default_factory=dict)
-    """Of `target`, `estimator`, `sample` and `response`, those that the table has."""
     figures: dict[str, str] = field(default_factory=dict)
-    """Likewise of `estimate`, `se`, `variance`, `low`, `high`, `df`, `p` and `truth`."""
     scores: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def named(cls, factors: Names, scores: Names, **columns: Any) -> "ColumnRoles":
+        """The roles that the user gave. `columns` has each key and figure, or None if it is not there."""
         given = {role: column for role, column in columns.items() if column is not None}
         keys = {role: given.pop(role) for role in _KEYS if role in given}
         return cls(_by_name(factors), keys, given, _by_name(scores))
 
     @classmethod
-    def of_our_own(cls, frame: Any) -> "ColumnRoles | None":
-        """Those of a table from `Results.replicates_frame`, whose order of columns tells them."""
+    def of_replicates_frame(cls, frame: Any) -> "ColumnRoles | None":
+        """Recognize a table from `Results.replicates_frame` by the order of its columns, or return None."""
         names = list(frame.columns) if isinstance(frame, pd.DataFrame) else []
         first = names.index("estimator") if "estimator" in names else 0
         if names[first : first + 9] != [*_KEYS[1:], "estimate", "se", "variance", "low", "high", "truth"]:
@@ -61,15 +70,18 @@ class ColumnRoles:
 
     @property
     def labels(self) -> list[str]:
+        """The columns that identify a replicate."""
         return [*self.factors.values(), *self.keys.values()]
 
     @property
     def numbers(self) -> list[str]:
+        """The columns that hold its results."""
         return [*self.figures.values(), *self.scores.values()]
 
     def check(self) -> None:
+        """Refuse roles that are missing or contradict each other."""
         columns = [*self.labels, *self.numbers]
-        refuse(f"name each column by a text, not by {c!r:.60}." for c in columns if not isinstance(c, str))
+        refuse(f"name each column by a string, not by {c!r:.60}." for c in columns if not isinstance(c, str))
         refuse(self._faults())
 
     def _faults(self) -> Iterator[str]:
@@ -79,7 +91,7 @@ class ColumnRoles:
         if not (given & {"estimate", "p", "low", "high"} or self.scores):
             yield "there is nothing to import. Name a column as `estimate`, as `p` or among the scores."
         if {"se", "variance"} <= given:
-            yield "`se` and `variance` say the same. Give only one."
+            yield "`se` and `variance` say the same thing. Give only one."
         if ("low" in given) != ("high" in given):
             yield "give both `low` and `high`. An open end is Inf or -Inf."
         if given & {"se", "variance"} and "estimate" not in given:
@@ -88,7 +100,7 @@ class ColumnRoles:
             if self.labels.count(column) > 1 or column in self.figures.values():
                 yield f"the column {column!r} has two roles. Give it one, or make a copy of it."
         for name in self.scores.keys() & MEASURES.keys():
-            yield f"the score {name!r} has the name of a measure. Give it another."
+            yield f"the score {name!r} has the name of a measure. Give it another name."
 
 
 def _by_name(names: Names) -> dict[str, str]:
@@ -97,30 +109,39 @@ def _by_name(names: Names) -> dict[str, str]:
     return {name: name for name in ([names] if isinstance(names, str) else names)}
 
 
-ABSENT = -1
-
-
-class Axis(NamedTuple):
-    """A column's distinct labels, sorted, and the position of each row's among them."""
+class CodedLabels(NamedTuple):
+    """A column's distinct labels in ascending order, and the position of each row's label among them."""
 
     labels: list[Label]
     codes: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "Axis":
+    def of(cls, values: np.ndarray) -> "CodedLabels":
+        """Code a column. Its labels are integers if all its values are whole numbers."""
         distinct, codes = np.unique(values, return_inverse=True)
         is_whole = distinct.dtype.kind == "f" and not (distinct % 1).any() and abs(distinct).max() < 2**53
         return cls((distinct.astype(int) if is_whole else distinct).tolist(), codes)
 
 
-class RowPlaces:
+class ReplicateTable:
+    """A table of replicates, with the cell, target, estimator, sample and response set of each row.
+
+    Attributes:
+        data: The columns as they were read.
+        roles: What each column holds.
+        factors: Each factor's levels, coded. `target`, `estimator`, `sample` and `response` are coded in
+            the same way, and have a single level if the table has no column for them.
+        column: For each row, its pair of target and estimator, numbered as the columns of a store are.
+        width: The number of such pairs.
+    """
+
     def __init__(self, table: Columns, roles: ColumnRoles) -> None:
         refuse(_unlabelled(table, roles))
-        self.table, self.roles = table, roles
-        self.factors = {name: Axis.of(table.values[column]) for name, column in roles.factors.items()}
+        self.data, self.roles = table, roles
+        self.factors = {name: CodedLabels.of(table.values[column]) for name, column in roles.factors.items()}
         lone = np.zeros(len(table.rows))
         self.target, self.estimator, self.sample, self.response = (
-            Axis.of(table.values[roles.keys[key]] if key in roles.keys else lone)
+            CodedLabels.of(table.values[roles.keys[key]] if key in roles.keys else lone)
             for key in ("target", "estimator", "sample", "response")
         )
         self.column = self.target.codes * len(self.estimator.labels) + self.estimator.codes
@@ -129,15 +150,21 @@ class RowPlaces:
 
     @cached_property
     def cells(self) -> dict[Cell, np.ndarray]:
-        """The rows of each cell that has any."""
-        codes = np.column_stack([0 * self.column, *(axis.codes for axis in self.factors.values())])
+        """The positions of the rows in each cell that has any."""
+        constant = np.zeros_like(self.column)  # gives the sort a key even if there are no factors
+        codes = np.column_stack([constant, *(axis.codes for axis in self.factors.values())])
         order = np.lexsort(codes.T[::-1])
         starts = np.flatnonzero(np.diff(codes[order], axis=0).any(axis=1)) + 1
         return {tuple(codes[rows[0], 1:].tolist()): rows for rows in np.split(order, starts)}
 
     @cached_property
     def samples(self) -> dict[Cell, np.ndarray]:
-        """Where cells number their samples alike, they may share data, so each sample keeps its place."""
+        """The codes of each cell's samples, in the order in which they are stored.
+
+        If the cells mostly use the same sample numbers, they may have shared their data sets. Each sample
+        then has the same position in every cell, so that the MCSE can pair them, and a number that a cell
+        skips is a failed sample. Otherwise each cell just has its own samples.
+        """
         own = {cell: np.unique(self.sample.codes[rows]) for cell, rows in self.cells.items()}
         longest = max(own.values(), key=len)
         if all(np.isin(codes, longest).mean() > 0.5 for codes in own.values()):
@@ -145,7 +172,7 @@ class RowPlaces:
         return own
 
     def rows_of(self, cell: Cell) -> np.ndarray:
-        """For each column, sample and response of a cell, the position of its row, or `ABSENT`."""
+        """The position of each replicate's row, or `ABSENT`, with shape (column, sample, response)."""
         rows, samples = self.cells[cell], self.samples[cell]
         places = np.full((self.width, len(samples), len(self.response.labels)), ABSENT)
         at = np.searchsorted(samples, self.sample.codes[rows])
@@ -153,7 +180,7 @@ class RowPlaces:
         return places
 
     def notes(self) -> Iterator[str]:
-        """What the table lacks."""
+        """Warnings about the cells, samples and replicates that the table lacks."""
         lengths = [len(samples) for samples in self.samples.values()]
         combinations = int(np.prod([len(axis.labels) for axis in self.factors.values()]))
         if empty := combinations - len(lengths):
@@ -170,18 +197,19 @@ class RowPlaces:
             )
 
     def _skipped(self) -> int:
-        """Numbers that lie far apart, such as seeds, are no count."""
+        """How many sample numbers no row has. Numbers that lie far apart, such as seeds, skip none."""
         first, last, count = self.sample.labels[0], self.sample.labels[-1], len(self.sample.labels)
         skipped = last - first + 1 - count if isinstance(first, int) and isinstance(last, int) else 0
         return skipped if skipped < count else 0
 
     def _repeats(self) -> Iterator[str]:
+        """The fault, if two rows are the same replicate."""
         axes = [*self.factors.values(), self.target, self.estimator, self.sample, self.response]
         keys = pd.DataFrame({position: axis.codes for position, axis in enumerate(axes)})
         if (repeated := keys.duplicated().to_numpy()).any():
-            row, rows = int(repeated.argmax()), self.table.rows
+            row, rows = int(repeated.argmax()), self.data.rows
             twins = (keys == keys.iloc[row]).all(axis=1).to_numpy()
-            shown = ", ".join(f"{c}={label_key(self.table.values[c][row].item())}" for c in self.roles.labels)
+            shown = ", ".join(f"{c}={label_key(self.data.values[c][row].item())}" for c in self.roles.labels)
             yield (
                 f"{name_rows(rows[twins])} are the same replicate ({shown}); in all, there is an earlier "
                 f"twin of {count_rows(rows[repeated])}. Name the column that tells them apart as a factor, "

@@ -99,9 +99,16 @@ def _is_levels(value: Any) -> bool:
     return isinstance(value, Sequence | Mapping | np.ndarray) and not isinstance(value, str)
 
 
+def is_factor_name(name: object) -> bool:
+    """Whether a factor or group may have this name: an identifier that simstudy does not use itself."""
+    return (
+        isinstance(name, str) and name.isidentifier() and not name.startswith("__") and name not in _RESERVED
+    )
+
+
 def _factor_faults(study: "Study") -> Iterator[str]:
     for name in [*study.factors, *study.groups]:
-        if not name.isidentifier() or name.startswith("__") or name in _RESERVED:
+        if not is_factor_name(name):
             yield f"{name!r} cannot name a factor or group: it is reserved, or no identifier. Rename it."
     for name, labels in study.labels.items():
         yield from _label_faults(f"factor {name!r}", labels)

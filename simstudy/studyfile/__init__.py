@@ -1,1 +1,1 @@
-"""Study files and data files, turned into studies."""
+"""Read a study from a TOML or Python file, read a population from a data file, and write a first study."""

@@ -1,6 +1,7 @@
-"""Writing a study file to start from.
+"""Write the study file of `simstudy init`, with a design, mechanisms and estimators that suit the frame.
 
-A design that suits a frame: the smallest of its kind under which full response keeps its coverage.
+The first half of this module writes the text. The second half, from `_starting_design` on, chooses the
+design: the smallest of its kind whose intervals keep their coverage under full response.
 """
 
 import itertools
@@ -49,6 +50,15 @@ from simstudy.survey.parts import Part
 log = logging.getLogger("simstudy")
 
 _RATES = (0.1, 0.3)
+_SKEWED = 1.0  # x is skewed if its coefficient of skewness is above this
+_FEW_UNITS = 100  # a smaller frame is not stratified, however skewed
+_SAMPLED_STRATA = 3  # the number of strata that are sampled and not taken whole
+_LEAST_IN_STRATUM = 15
+_WITHIN = 10  # the number of units that are sampled in a large cluster
+_MOST_UNITS = 5000
+_TRIALS, _COVERAGE = 10_000, 0.935  # a design is accepted if it reaches this coverage in so many samples
+_SCREENING, _HOPELESS = 2000, 0.92  # one that covers less than this after so many samples gets no more
+
 _STUDY = """\
 # Which estimator can be trusted on this population when some units do not respond?
 # Edit, then `simstudy run` this file and `simstudy report` the store. A rerun computes only what is new.
@@ -86,7 +96,7 @@ target = "mean"  # or "total"
 
 
 class FrameColumns(NamedTuple):
-    """The columns that the user named beside x and y."""
+    """The columns that the user named in addition to x and y."""
 
     auxiliaries: tuple[str, ...] = ()
     classes: str | None = None
@@ -97,6 +107,16 @@ class FrameColumns(NamedTuple):
         return [name for name in (*self.auxiliaries, self.classes, self.clusters) if name is not None]
 
 
+class _Proposal(NamedTuple):
+    """A design that `init` may propose."""
+
+    design: Design
+    limits: tuple[float, ...] = ()
+    """The values at which x is cut into strata, if the design has any."""
+    has_take_all: bool = False
+    """Whether the last stratum is taken whole."""
+
+
 def for_data(
     out: Path,
     data: Path,
@@ -105,44 +125,40 @@ def for_data(
     options: Mapping[str, Any],
     roles: FrameColumns = FrameColumns(),  # noqa: B008
 ) -> str:
-    """The text of a study that suits the population in `data`, to be saved as `out`."""
+    """Write the text of a study that suits the population in `data`. The caller saves it as `out`."""
     if y in roles.columns:
         raise InputError(f"{y!r} is y, which nonrespondents lack. Use it for nothing else.")
     frame = realize(read_population(data, x=x, y=y, columns=roles.columns, **options), 1, {"population": ""})
-    stratum, size_class, rank = (_unused(name, frame) for name in ("stratum", "size_class", "x_rank"))
-    start = starting_design(frame, stratum, roles.clusters)
+    stratum, size_class, rank = (_unused_name(name, frame) for name in ("stratum", "size_class", "x_rank"))
+    start = _starting_design(frame, stratum, roles.clusters)
     variables = {rank: "rank(x)"} if frame.has_x else {}
     if start.design.kind == "stratified":
         variables[stratum] = _cut(start.limits)
     sampled = start.limits[: -1 if start.has_take_all else None]
-    if roles.classes is None and (limits := [top for top in sampled if top]):  # no ratio fits where x is 0
+    if roles.classes is None and (limits := [top for top in sampled if top]):
+        # The classes follow the strata, but x = 0 gets none of its own, because no ratio can be fitted there.
         variables[size_class], roles = _cut(limits), roles._replace(classes=size_class)
     keys = {"kind": "file", "path": _relative(data, out), "x": x, "y": y, **options, "variables": variables}
     population = {key: value for key, value in keys.items() if value not in (None, {})}
-    return _study(out, with_variables(frame, variables), population, start, roles, rank)
+    return _study_text(out, with_variables(frame, variables), population, start, roles, rank)
 
 
 def for_made_up_data(out: Path) -> str:
+    """Write the text of a study of a made-up gamma population."""
     population = GammaPopulation(size=1000, b=1.5, d=4.5)
     frame = realize(population, 1, {"population": "frame"})
-    return _study(out, frame, _keys(population), Start(SRSWOR(200)), FrameColumns(), "x")
+    return _study_text(out, frame, _keys(population), _Proposal(SRSWOR(200)), FrameColumns(), "x")
 
 
 def renamed(study: str, out: Path) -> str:
-    """A study named after its new file, so that it gets a store of its own."""
+    """Rename the study in a text after its new file, so that it gets a store of its own."""
     return re.sub(r"(?m)^name = .*$", lambda _: f"name = {_toml(out.stem)}", study, count=1)
 
 
-class Start(NamedTuple):
-    design: Design
-    limits: tuple[float, ...] = ()
-    """Where x is cut into the strata, if the design has any."""
-    has_take_all: bool = False
-
-
-def _study(
-    out: Path, frame: Frame, population: Mapping[str, Any], start: Start, roles: FrameColumns, rank: str
+def _study_text(
+    out: Path, frame: Frame, population: Mapping[str, Any], start: _Proposal, roles: FrameColumns, rank: str
 ) -> str:
+    """Fill in the template. `population` has the keys of its table, and `rank` is as in `_estimators`."""
     plan = start.design.plan(frame)
     mechanisms, estimators = _mechanisms(frame, roles), _estimators(frame, plan, roles, rank)
     return _STUDY.format(
@@ -150,7 +166,7 @@ def _study(
         rates=_toml(_RATES),
         N=frame.size,
         population="\n".join(_pairs(population)),
-        about_design=_about(start, plan),
+        about_design=_design_comment(start, plan),
         design="\n".join(_pairs(_keys(start.design))),
         mechanisms="\n".join(_lines(mechanisms, lambda mechanism: _rate_faults(mechanism, frame))),
         estimators="\n".join(
@@ -159,17 +175,20 @@ def _study(
     )
 
 
-def _about(start: Start, plan: Plan) -> str:
-    size = f"{'About ' * plan.has_random_size}{plan.n:,} units."
-    if not start.limits:
-        return size
-    take_all = " The last is taken whole." * start.has_take_all
-    return f"{size} x is skewed, so the strata follow it, with Neyman allocation on y.{take_all}"
+def _design_comment(start: _Proposal, plan: Plan) -> str:
+    """The comment above the design."""
+    sentences = [f"About {plan.n:,} units." if plan.has_random_size else f"{plan.n:,} units."]
+    if start.limits:
+        sentences.append("x is skewed, so the strata follow it, with Neyman allocation on y.")
+        if start.has_take_all:
+            sentences.append("The last is taken whole.")
+    return " ".join(sentences)
 
 
 def _mechanisms(frame: Frame, roles: FrameColumns) -> dict[str, Mechanism]:
+    """Uniform nonresponse, nonresponse that follows the rank of x or y either way, and that of clusters."""
     mechanisms: dict[str, Mechanism] = {"uniform": Uniform()}
-    a = _unused("a", frame)
+    a = _unused_name("a", frame)
     for on, (who, sign) in itertools.product("xy" if frame.has_x else "y", [("small", "+"), ("large", "-")]):
         response = f"0.2 + 0.8*expit({a} {sign} standard(rank({on})))"
         mechanisms[f"{who}-{on}-refuse"] = FormulaMechanism(response, a)
@@ -186,11 +205,14 @@ def _rate_faults(mechanism: Mechanism, frame: Frame) -> Iterable[str]:
 
 
 def _estimators(frame: Frame, plan: Plan, roles: FrameColumns, rank: str) -> dict[str, Part]:
-    """`rank` is the column that stands for x in models of response."""
+    """The estimators that the columns allow. Models of response use the column `rank` in place of x."""
     found: dict[str, Part] = {"full-response": FullResponse(), **usual_estimators(frame, plan, roles.classes)}
     if not (frame.has_x or roles.auxiliaries):
         return found
-    of_y, of_response = (tuple(dict.fromkeys([x] * frame.has_x + [*roles.auxiliaries])) for x in ("x", rank))
+    of_y, of_response = (
+        tuple(dict.fromkeys([x, *roles.auxiliaries] if frame.has_x else roles.auxiliaries))
+        for x in ("x", rank)
+    )
     keys: dict[str, Any] = {"auxiliaries": of_y, "variance": "linearized"}
     if frame.has_x and roles.classes:
         found["ratio-in-classes"] = Ratio(variance="linearized", classes=roles.classes)
@@ -204,20 +226,22 @@ def _estimators(frame: Frame, plan: Plan, roles: FrameColumns, rank: str) -> dic
 
 
 def _cut(limits: Iterable[float]) -> str:
+    """The formula that cuts x at these limits."""
     return f"cut(x, {', '.join(map(label_key, limits))})"
 
 
-def _unused(name: str, frame: Frame) -> str:
-    return _unused(f"{name}_", frame) if name in frame.names else name
+def _unused_name(name: str, frame: Frame) -> str:
+    """The name, with as many underscores added as make it differ from every column of the frame."""
+    return _unused_name(f"{name}_", frame) if name in frame.names else name
 
 
 def _lines(parts: Mapping[str, Part], faults_of: Callable[[Any], Iterable[str]]) -> Iterator[str]:
-    """A line for each part. One that the frame does not allow is commented out, with the reason."""
+    """A line of TOML for each part. One that the frame does not allow is commented out, with the reason."""
     for label, part in parts.items():
         line = f"{label} = {{ {', '.join(_pairs(_keys(part)))} }}"
         if fault := next(iter(faults_of(part)), None):
-            reason = re.split(r"\.\s", fault)[0]
-            log.warning("Left out %s: %s.", label, reason)
+            reason = " ".join(fault.split())  # on one line, since it goes into a comment
+            log.warning("Left out %s: %s", label, reason)
             line = f"# {line}  # {reason}"
         yield line
 
@@ -231,13 +255,14 @@ def _pairs(table: Mapping[str, Any]) -> list[str]:
 
 
 def _toml(value: Any) -> str:
-    """JSON's text, numbers and lists are TOML too, but for one control character."""
+    """Write a value as TOML. JSON's strings, numbers and lists are valid TOML, once DEL is escaped."""
     if isinstance(value, dict):
         return f"{{ {', '.join(_pairs(value))} }}"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
 
 
 def _relative(data: Path, out: Path) -> str:
+    """The path of the data relative to the study file, so that the two can be moved together."""
     whole = data.parent.resolve() / data.name
     try:
         path = Path(os.path.relpath(whole, out.parent.resolve())).as_posix()
@@ -246,19 +271,14 @@ def _relative(data: Path, out: Path) -> str:
     return whole.as_posix() if path.startswith("~") else path  # a leading ~ would mean the home folder
 
 
-_SKEWED, _FEW_UNITS = 1.0, 100
-_SAMPLED_STRATA, _LEAST_IN_STRATUM = 3, 15
-_WITHIN = 10
-_TRIALS, _COVERAGE = 10_000, 0.935
-_SCREENING, _HOPELESS = 2000, 0.92
-"""A design that covers less than this after so many trials gets no more."""
-_MOST_UNITS = 5000
+def _starting_design(frame: Frame, strata: str, clusters: str | None) -> _Proposal:
+    """Try designs of growing size, and return the first whose intervals cover well enough at full response.
 
-
-def starting_design(frame: Frame, strata: str, clusters: str | None) -> Start:
-    """The first that covers, or else the one that comes nearest. `strata` is a free name for a column."""
+    If none does, warn and return the one that came nearest. `strata` is the name that a column of strata
+    may have.
+    """
     tried = []
-    for start in _in_clusters(frame, clusters) if clusters else _of_units(frame, strata):
+    for start in _cluster_proposals(frame, clusters) if clusters else _unit_proposals(frame, strata):
         cut = {strata: 1 + np.searchsorted(start.limits, frame.x)}
         coverage = _coverage(start.design, Frame(frame.x, frame.y, {**frame.columns, **cut}))
         if coverage >= _COVERAGE:
@@ -273,19 +293,24 @@ def starting_design(frame: Frame, strata: str, clusters: str | None) -> Start:
     return start
 
 
-def _of_units(frame: Frame, strata: str) -> Iterator[Start]:
+def _unit_proposals(frame: Frame, strata: str) -> Iterator[_Proposal]:
+    """The designs to try without clusters: stratified by size if x is skewed, and otherwise SRSWOR."""
     for n in _sample_sizes(frame.size):
-        yield _by_size(frame, n, strata) if _is_skewed(frame) else Start(SRSWOR(n))
+        yield _stratified_by_size(frame, n, strata) if _is_skewed(frame) else _Proposal(SRSWOR(n))
 
 
-def _in_clusters(frame: Frame, clusters: str) -> Iterator[Start]:
-    """Small clusters are taken whole, by a skewed x. Large or uneven ones go by size, and are subsampled."""
+def _cluster_proposals(frame: Frame, clusters: str) -> Iterator[_Proposal]:
+    """The cluster designs to try.
+
+    Small clusters are taken whole, and are drawn in proportion to x if that is skewed. Large or uneven
+    clusters are drawn in proportion to their number of units, and are subsampled.
+    """
     sizes = np.bincount(frame.classes(clusters)[1])
     for n in _sample_sizes(len(sizes)):
         if sizes.mean() < 2 * _WITHIN:
-            yield Start(Cluster(clusters, n, on="x" if _is_skewed(frame) and frame.x.min() > 0 else None))
+            yield _Proposal(Cluster(clusters, n, on="x" if _is_skewed(frame) and frame.x.min() > 0 else None))
         if sizes.mean() >= 2 * _WITHIN or np.ptp(sizes):
-            yield Start(Cluster(clusters, n, within=_WITHIN, on="units"))
+            yield _Proposal(Cluster(clusters, n, within=_WITHIN, on="units"))
 
 
 def _is_skewed(frame: Frame) -> bool:
@@ -294,7 +319,7 @@ def _is_skewed(frame: Frame) -> bool:
 
 
 def _sample_sizes(N: int) -> Iterator[int]:
-    """A fifth of the population, from 30 to 200 units; then more, up to half of it."""
+    """The sample sizes to try: a fifth of N, kept within 30 to 200, and then larger ones up to half of N."""
     n, most = min(max(N // 5, 30), 200), max(min(N // 2, _MOST_UNITS), 2)
     while n < most:
         yield n
@@ -302,10 +327,12 @@ def _sample_sizes(N: int) -> Iterator[int]:
     yield most
 
 
-def _by_size(frame: Frame, n: int, strata: str) -> Start:
-    """Take all that PPS would surely take, cut the rest into equal sums of √x, and allocate after Neyman.
+def _stratified_by_size(frame: Frame, n: int, strata: str) -> _Proposal:
+    """A design of about `n` units, stratified by x.
 
-    Where many units have an x of 0, it says nothing of their size, and they make a stratum of their own.
+    The units that PPS would take with certainty form a stratum that is taken whole. The others are cut into
+    strata with equal sums of √x, and get Neyman allocation on y. If many units have an x of 0, which says
+    nothing about their size, they form a stratum of their own.
     """
     x = np.sort(frame.x)
     sizes = x - min(x[0], 0) + 1e-9 * np.ptp(x)
@@ -313,9 +340,12 @@ def _by_size(frame: Frame, n: int, strata: str) -> Start:
     roots = np.sqrt(sizes[: len(rest)]).cumsum()
     cuts = rest[roots.searchsorted(roots[-1] * np.arange(1, _SAMPLED_STRATA) / _SAMPLED_STRATA)]
     has_take_all = len(rest) < len(x)
-    has_zeros = x[0] == 0 and np.sum(x == 0) >= 2 * _LEAST_IN_STRATUM
-    tops = np.unique([*[0.0] * int(has_zeros), *cuts[cuts < rest[-1]], *[rest[-1]] * has_take_all])
-    limits = np.array([_shortest(top, x[x > top][0]) for top in tops])
+    tops = list(cuts[cuts < rest[-1]])  # the largest x of every stratum but the last
+    if x[0] == 0 and np.sum(x == 0) >= 2 * _LEAST_IN_STRATUM:
+        tops.append(0.0)
+    if has_take_all:
+        tops.append(rest[-1])
+    limits = np.array([_shortest(top, x[x > top][0]) for top in np.unique(tops)])
     codes = np.searchsorted(limits, frame.x)
     counts = np.bincount(codes)
     spread = np.array([frame.y[codes == code].std() for code in range(len(counts))])
@@ -324,16 +354,17 @@ def _by_size(frame: Frame, n: int, strata: str) -> Start:
     needs = counts * np.maximum(spread, 1e-9 * spread.max() or 1.0)
     taken = rounded(bounded_shares(max(n, least.sum()), needs, least, counts))
     design = Stratified(strata, sizes={str(code + 1): int(size) for code, size in enumerate(taken)})
-    return Start(design, tuple(limits.tolist()), has_take_all)
+    return _Proposal(design, tuple(limits.tolist()), has_take_all)
 
 
 def _shortest(low: float, high: float) -> float:
-    """`low`, or a number of fewer decimals that is above it and below `high`."""
+    """A number with few decimals from `low` up to but not including `high`, to serve as a readable limit."""
     near = (round(float(low) + step / 10**digits, digits) for digits in range(16) for step in (0, 1))
     return next((number for number in near if low <= number < high), low)
 
 
 def _coverage(design: Design, frame: Frame) -> float:
+    """Simulate how often the 95% interval for the mean covers it under this design, at full response."""
     plan, rng, covered, trials = design.plan(frame), np.random.default_rng(0), 0, 0
     while trials < _SCREENING or (trials < _TRIALS and covered >= _HOPELESS * trials):
         units = plan.draw(rng, min(max(BLOCK_VALUES // plan.n, 1), _SCREENING))

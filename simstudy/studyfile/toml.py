@@ -1,6 +1,7 @@
-"""Reading a TOML study file. It names built-in parts only, so reading one runs no code.
+"""Read a survey study from a TOML file.
 
-TOML tables as dataclass values, with every fault collected and none raised.
+A file can name only built-in parts, so reading one runs none of its author's code. Each table becomes a
+dataclass value. Faults are collected along the way and raised together, so that the user sees all at once.
 """
 
 import dataclasses
@@ -30,11 +31,14 @@ _SECTIONS = {
     "estimators": "estimator",
     "targets": "target",
 }
+"""The sections that hold labelled tables, with the dimension that each gives the results."""
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Keys:
-    """The top level of a study file."""
+    """The top-level keys of a study file. The sections are listed only so that they count as known."""
 
     name: str
     samples: int
@@ -57,6 +61,8 @@ class _Keys:
 
 @dataclass(frozen=True)
 class _Parts:
+    """The parts that could be read, by label. A lone [design] has the label ""."""
+
     populations: dict[str, Any]
     designs: dict[str, Any]
     mechanisms: dict[str, Any]
@@ -66,19 +72,17 @@ class _Parts:
 
 
 def read_study_file(path: Path) -> Survey:
-    """The study in a file, or an `InputError` that names all its faults."""
-    document, faults = read_toml(path), Faults()
+    """Read the study in a file, or raise an `InputError` that names all its faults."""
+    document, faults = read_toml(path), _FaultList()
     keys = faults.value("", {"name": path.stem} | document, _Keys)
-    precision = (
-        None
-        if keys is None or keys.precision is None
-        else faults.value("[precision]", keys.precision, Precision)
-    )
+    precision = None
+    if keys is not None and keys.precision is not None:
+        precision = faults.value("[precision]", keys.precision, Precision)
     parts = _read_parts(document, path.parent, faults)
     settings: dict[str, Any] = {} if keys is None else _settings(keys) | {"precision": precision}
     faults.extend(setting_faults(settings) if settings else ())
     if faults:
-        refuse([*faults, *_misfits(parts, document)])
+        refuse([*faults, *_faults_between_parts(parts, document)])
     return Survey(
         populations=parts.populations,
         design=parts.designs.get("", parts.designs),
@@ -92,8 +96,8 @@ def read_study_file(path: Path) -> Survey:
 
 
 def read_estimators_and_targets(path: Path) -> tuple[dict[str, Estimator], dict[str, Target]]:
-    """Only these parts of a study file. It needs one of the two."""
-    document, faults = read_toml(path), Faults()
+    """Read only the estimators and targets of a study file, for a real sample. It must have at least one."""
+    document, faults = read_toml(path), _FaultList()
     targets = _section(document, "targets", kinds(Target), faults) if "targets" in document else {}
     has_estimators = "estimators" in document or "targets" not in document
     estimators = _section(document, "estimators", kinds(Estimator), faults) if has_estimators else {}
@@ -102,17 +106,17 @@ def read_estimators_and_targets(path: Path) -> tuple[dict[str, Estimator], dict[
 
 
 def _settings(keys: _Keys) -> dict[str, Any]:
+    """The top-level keys that are passed on to `Survey` as they are."""
     return {
         key: value for key, value in dataclasses.asdict(keys).items() if key not in (*_SECTIONS, "design")
     }
 
 
-T = TypeVar("T")
+class _FaultList(list[str]):
+    """The faults found so far. Its methods build a value, or else note why they cannot and return None."""
 
-
-class Faults(list[str]):
     def attempt(self, where: str, function: Callable[..., T], *arguments: Any) -> T | None:
-        """The function's result, or None with its faults noted under `where`."""
+        """Call a function, and note the faults that it raises as lying at `where`."""
         try:
             return function(*arguments)
         except InputError as error:
@@ -120,7 +124,7 @@ class Faults(list[str]):
             return None
 
     def part(self, where: str, table: Any, kinds: Mapping[str, type[T]]) -> T | None:
-        """The value that a table with a `kind` describes."""
+        """Build the part that a table describes. Its `kind` chooses the class among `kinds`."""
         if not isinstance(table, dict):
             self.append(f"{where}: must be a table with a `kind`, not {table!r}.")
         elif "kind" not in table:
@@ -133,13 +137,15 @@ class Faults(list[str]):
         return None
 
     def value(self, where: str, table: Mapping[str, Any], cls: type[T]) -> T | None:
+        """Build a dataclass from the keys of a table, checking their names and types."""
         known = {field.name for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
         prefix = f"{where}: " if where else ""
         self.extend(prefix + unknown("key", key, sorted(known)) for key in table if key not in known)
         return self.attempt(where, _validated, cls, {key: table[key] for key in table if key in known})
 
 
-def _read_parts(document: dict[str, Any], folder: Path, faults: Faults) -> _Parts:
+def _read_parts(document: dict[str, Any], folder: Path, faults: _FaultList) -> _Parts:
+    """Build every part. Populations come last, since a file is read with the columns that the others use."""
     bases: dict[str, Any] = {"designs": Design, "mechanisms": Mechanism, "estimators": Estimator}
     if "targets" in document:
         bases["targets"] = Target
@@ -172,19 +178,16 @@ def _read_parts(document: dict[str, Any], folder: Path, faults: Faults) -> _Part
 
 
 def _section(
-    document: dict[str, Any], name: str, choices: Mapping[str, Any], faults: Faults
+    document: dict[str, Any], name: str, choices: Mapping[str, Any], faults: _FaultList
 ) -> dict[str, Any]:
+    """Build the labelled parts of one section, such as [mechanisms]. `choices` has their classes by kind."""
     tables = document.get(name)
     if not isinstance(tables, dict) or not tables or isinstance(tables.get("kind"), str):
         faults.append(f"give at least one [{name}.LABEL] table, with a label of your choice and a `kind`.")
         return {}
     parts = {}
     for label, table in tables.items():
-        if (
-            isinstance(table, dict)
-            and table
-            and all(isinstance(inner, dict) and "kind" in inner for inner in table.values())
-        ):
+        if _holds_only_parts(table):
             faults.append(
                 f'[{name}.{label}]: a label with a dot needs quotes: [{name}."{label}.{next(iter(table))}"].'
             )
@@ -193,8 +196,15 @@ def _section(
     return parts
 
 
-def _groups(document: dict[str, Any], faults: Faults) -> dict[str, tuple[str, dict[str, str]]]:
-    """Gather each table's `groups = { shape = "ratio" }` by the name of the group."""
+def _holds_only_parts(table: Any) -> bool:
+    """Whether a table holds nothing but tables with a `kind`. TOML reads an unquoted label a.b that way."""
+    if not isinstance(table, dict) or not table:
+        return False
+    return all(isinstance(inner, dict) and "kind" in inner for inner in table.values())
+
+
+def _groups(document: dict[str, Any], faults: _FaultList) -> dict[str, tuple[str, dict[str, str]]]:
+    """Collect every `groups = { shape = "ratio" }`: for each group, its dimension and each label's value."""
     groups: dict[str, tuple[str, dict[str, str]]] = {}
     for section, dimension in _SECTIONS.items():
         tables = document[section] if isinstance(document.get(section), dict) else {}
@@ -211,8 +221,8 @@ def _groups(document: dict[str, Any], faults: Faults) -> dict[str, tuple[str, di
     return groups
 
 
-def _misfits(parts: _Parts, document: dict[str, Any]) -> list[str]:
-    """How the parts that could be read fail to fit each other."""
+def _faults_between_parts(parts: _Parts, document: dict[str, Any]) -> list[str]:
+    """Try the parts that could be read on each other, so that those faults are reported with the rest."""
     rates, seed = document.get("rates"), document.get("seed")
     numbers = [rate for rate in rates if isinstance(rate, int | float)] if isinstance(rates, list) else []
     seed = seed if isinstance(seed, int) else 1
@@ -227,7 +237,11 @@ def _misfits(parts: _Parts, document: dict[str, Any]) -> list[str]:
 
 
 def _validated(cls: type[T], table: Mapping[str, Any]) -> T:
-    """Strictly, so that "30" and true are no numbers; through JSON, so that a list may be a tuple."""
+    """Build a dataclass with pydantic.
+
+    Validation is strict, so that "30" and true are not taken for numbers. It goes through JSON, because
+    strict validation of Python values would refuse a list where a field is a tuple.
+    """
     try:
         return _adapter(cls).validate_json(json.dumps(table, default=str), strict=True)  # type: ignore[arg-type]
     except ValidationError as error:
@@ -235,6 +249,7 @@ def _validated(cls: type[T], table: Mapping[str, Any]) -> T:
 
 
 def _explained(error: ValidationError) -> Iterator[str]:
+    """Turn pydantic's errors into our faults, with one for each key."""
     said = set()
     for fault in error.errors():
         key, cause = "".join(map(str, fault["loc"][:1])), fault.get("ctx", {}).get("error")
@@ -242,7 +257,7 @@ def _explained(error: ValidationError) -> Iterator[str]:
             yield from cause.faults
         elif fault["type"] == "missing":
             yield f"`{'.'.join(map(str, fault['loc']))}` is missing. Add it."
-        elif key not in said:  # a union fails once for each of its members
+        elif key not in said:  # a field that allows several types has an error for each of them
             said.add(key)
             yield f"`{key}` {fault['msg'].removeprefix('Input ')}, not {fault['input']!r:.60}."
 

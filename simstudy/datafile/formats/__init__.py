@@ -1,1 +1,1 @@
-"""One reader for each family of file formats."""
+"""One reader for each family of file formats. Each answers a `ReadRequest` with a `CellTable`."""

@@ -1,24 +1,26 @@
-"""CSV and its relatives."""
+"""Read CSV and other delimited text."""
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 from statistics import median_low
 
-from simstudy.datafile.cells import CellTable, Request, Row
-from simstudy.datafile.layout.grid import count_names, has_row_names, head_size, read_grid
+from simstudy.datafile.cells import CellTable, ReadRequest, Row
+from simstudy.datafile.layout.grid import are_row_numbers, count_names, head_size, read_grid
+from simstudy.datafile.options import option, setting
 from simstudy.datafile.text import LEGACY_ENCODINGS, detect_encoding
 from simstudy.datafile.values.numbers import looks_numeric
 from simstudy.errors import InputError
 
 _DELIMITERS = ",;\t|"
 _PADDING = " \t\xa0\x1a\0"
+_DATE_AND_TIME = re.compile(r"\d{4}-\d\d-\d\d \d\d:")
 
 
-def read_delimited(path: Path, request: Request) -> CellTable:
+def read_delimited(path: Path, request: ReadRequest) -> CellTable:
     """Read a text file, working out its encoding and delimiter unless the options give them."""
     options = request.options
     encoding = detect_encoding(path, options.encoding)
@@ -26,7 +28,7 @@ def read_delimited(path: Path, request: Request) -> CellTable:
         lines = list(islice(file, head_size(request)))
     delimiter = options.separator or _declared_delimiter(lines) or _likeliest_delimiter(lines, request)
     rows = _rows(path, encoding, delimiter, request)
-    if is_from_r := has_row_names(lines, delimiter):
+    if is_from_r := _has_row_names(lines, delimiter):
         header = next(rows)
         rows = chain([Row(header.number, ["", *header.cells])], rows)
     table = read_grid(rows, request, delimiter)
@@ -35,7 +37,9 @@ def read_delimited(path: Path, request: Request) -> CellTable:
             "the header is one name short, so each row's first cell is taken for R's row name."
         )
     if encoding in LEGACY_ENCODINGS and not options.encoding:
-        table.notes.append(f"it is not UTF-8, and was read as {encoding}. If names look wrong, set encoding.")
+        table.notes.append(
+            f"it is not UTF-8, and was read as {encoding}. If names look wrong, set {option('encoding')}."
+        )
     return replace(table, expects_point=delimiter == "," or is_from_r)
 
 
@@ -45,8 +49,8 @@ def _declared_delimiter(lines: list[str]) -> str | None:
     return declared[1] if declared else None
 
 
-def _likeliest_delimiter(lines: list[str], request: Request) -> str:
-    """The delimiter that reveals the most requested names, and then the most cells."""
+def _likeliest_delimiter(lines: list[str], request: ReadRequest) -> str:
+    """The delimiter under which the most requested names appear. Ties go to the one with the most cells."""
 
     def merit(delimiter: str) -> tuple[int, int]:
         try:
@@ -57,17 +61,17 @@ def _likeliest_delimiter(lines: list[str], request: Request) -> str:
         return count_names(head, request), median_low([len(row.cells) for row in head] or [0])
 
     best = max(_DELIMITERS, key=merit)
-    is_spaced = _starts_with_words(lines) and not merit(best)[0] and (merit(" ")[0] or merit(best)[1] == 1)
+    is_spaced = _has_only_spaces(lines) and not merit(best)[0] and (merit(" ")[0] or merit(best)[1] == 1)
     return " " if is_spaced else best
 
 
-def _starts_with_words(lines: list[str]) -> bool:
-    """Whether spaces, and nothing else, part the first line. Only then may they be the delimiter."""
+def _has_only_spaces(lines: list[str]) -> bool:
+    """Whether the first line has spaces and no other delimiter. Only then may the space be the delimiter."""
     unquoted = re.sub(r'"[^"]*"', "_", next(filter(str.strip, lines), "")).strip()
     return " " in unquoted and not set(unquoted) & set(_DELIMITERS)
 
 
-def _rows(path: Path, encoding: str, delimiter: str, request: Request) -> Iterator[Row]:
+def _rows(path: Path, encoding: str, delimiter: str, request: ReadRequest) -> Iterator[Row]:
     """The rows that are not blank, each numbered by the line on which it starts."""
     with path.open(encoding=encoding) as file:
         records = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
@@ -79,7 +83,7 @@ def _rows(path: Path, encoding: str, delimiter: str, request: Request) -> Iterat
                     raise InputError(
                         f"a quotation mark in row {line} makes one cell of everything down to row "
                         f"{records.line_num}. Close or remove it or, if that is one cell, set "
-                        f"keep_rows = [{line}]."
+                        f"{setting('keep_rows', [line])}."
                     )
                 if "".join(cells).strip(_PADDING):
                     yield Row(line, cells)
@@ -94,3 +98,30 @@ def _holds_rows(cells: list[str], delimiter: str) -> bool:
     """Whether a cell of several lines has swallowed a row of data, as after a stray quotation mark."""
     pieces = (re.split(f"[\n{re.escape(delimiter)}]", cell) for cell in cells if "\n" in cell)
     return any(len(parts) > len(cells) and any(map(looks_numeric, parts)) for parts in pieces)
+
+
+def _has_row_names(lines: Sequence[str], delimiter: str) -> bool:
+    """Whether this is a table from R's `write.table`, whose header has no name for the row names.
+
+    Every row must have one cell more than the header. It must also be clear that the extra cell is the
+    first: either the rows start with distinct quoted names, or they start with 1, 2, 3 and so on.
+    """
+    lines = [line.rstrip(" \n") for line in lines if line.strip()]
+    if lines and lines[0].startswith('"'):
+        lines[0] = lines[0].rstrip(delimiter)
+    try:
+        header, *rows = [*csv.reader(lines, delimiter=delimiter, skipinitialspace=True)] or [[]]
+    except csv.Error:
+        return False
+    last = len(header)
+    if any(len(row) <= last or any(row[last + 1 :]) for row in rows) or not any(row[last] for row in rows):
+        return False
+    if delimiter == " " and any(map(_DATE_AND_TIME.search, lines)):  # its space explains the extra cell
+        return False
+    is_full = all(row[last] for row in rows)  # if not, the extra cell may come from a trailing delimiter
+    return _are_quoted(lines, rows) or (is_full and are_row_numbers(header[0], [row[0] for row in rows]))
+
+
+def _are_quoted(lines: Sequence[str], rows: list[list[str]]) -> bool:
+    """Whether every line starts with a quote and the first cells are distinct, as R writes row names."""
+    return all(line.startswith('"') for line in lines) and len({row[0] for row in rows}) == len(rows)

@@ -1,7 +1,4 @@
-"""Which reader a source needs.
-
-One data file inside a .zip, or compressed by gzip, bzip2 or xz.
-"""
+"""Choose the reader for a source, after unpacking it if it is zipped or compressed."""
 
 from __future__ import annotations
 
@@ -16,7 +13,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO, TYPE_CHECKING, Any
 
-from simstudy.datafile.cells import SHOWN, CellTable, Request, and_more, quote, reading
+from simstudy.datafile.cells import SHOWN, CellTable, ReadRequest, and_more, quote, reading_as
 from simstudy.datafile.formats import frames, rfiles, workbooks
 from simstudy.datafile.formats.delimited import read_delimited
 from simstudy.datafile.text import MEGABYTE, first_bytes, require_file
@@ -27,7 +24,7 @@ if TYPE_CHECKING:
 
 MAX_BYTES = 1000 * MEGABYTE
 
-Reader = Callable[[Path, Request], CellTable]
+Reader = Callable[[Path, ReadRequest], CellTable]
 
 _BY_SIGNATURE: dict[bytes, Reader] = {
     b"PK\x03\x04": workbooks.read_xlsx,
@@ -45,23 +42,32 @@ _LOWER_LIMITS = {
 }
 _ARCHIVES = {".zip", ".tar", ".tgz", ".zst", ".7z", ".rar"}
 _UNREAD = {".pkl", ".pickle", ".ods", ".xlsb", ".json", ".pdf", ".numbers"}
+"""Formats that are refused by name. Loading a pickle could run any code."""
+
+_COMPRESSIONS: dict[bytes, Callable[[Path], Any]] = {
+    rb"\x1f\x8b\x08": gzip.open,
+    rb"BZh\d1AY&SY": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+_COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
+_LAYERS = 2  # R compresses its files, which may then be zipped
 
 
-def read_table(source: Path | pd.DataFrame, request: Request) -> CellTable:
-    """The requested cells of `source`, whatever its format."""
+def read_table(source: Path | pd.DataFrame, request: ReadRequest) -> CellTable:
+    """Read the requested cells of a file or a DataFrame, whatever its format."""
     if not isinstance(source, Path):
         return frames.read_frame(source, request)
     require_file(source, MAX_BYTES)
-    with unpacked(source, _limit) as path:
+    with _unpacked(source, _size_limit) as path:
         return _reader(path)(path, request)
 
 
-def _limit(path: Path) -> int:
+def _size_limit(path: Path) -> int:
     return _LOWER_LIMITS.get(path.suffix.lower(), MAX_BYTES)
 
 
 def _reader(path: Path) -> Reader:
-    """Content counts before the name, since many an ".xls" download is text."""
+    """Choose by the file's first bytes before its suffix, since many downloads called ".xls" are text."""
     suffix, start = path.suffix.lower(), first_bytes(path)
     if suffix in _ARCHIVES:
         raise InputError(f"a {suffix} archive cannot be read here. Unpack it first.")
@@ -71,21 +77,15 @@ def _reader(path: Path) -> Reader:
     return next(signed, _BY_SUFFIX.get(suffix, read_delimited))
 
 
-_COMPRESSIONS: dict[bytes, Callable[[Path], Any]] = {
-    rb"\x1f\x8b\x08": gzip.open,
-    rb"BZh\d1AY&SY": bz2.open,
-    rb"\xfd7zXZ\x00": lzma.open,
-}
-_SUFFIXES = (".gz", ".bz2", ".xz")
-_LAYERS = 2  # R compresses its files, which may then be zipped
-
-
 @contextmanager
-def unpacked(path: Path, limit_of: Callable[[Path], int]) -> Iterator[Path]:
-    """A temporary copy of the file inside `path`, or else `path`. Unpacking stops at that file's limit."""
+def _unpacked(path: Path, limit_of: Callable[[Path], int]) -> Iterator[Path]:
+    """Give a temporary copy of the file that is packed in `path`, or `path` itself if nothing is.
+
+    `limit_of` gives the most bytes that a file of some name may have. Unpacking stops there with an error.
+    """
     with ExitStack() as stack:
         for _ in range(_LAYERS):
-            with reading("an archive"):
+            with reading_as("an archive"):
                 content = _content(path, stack)
             if content is None:
                 break
@@ -107,13 +107,13 @@ def _content(path: Path, stack: ExitStack) -> tuple[PurePosixPath, IO[bytes]] | 
         return PurePosixPath(member), stack.enter_context(archive.open(member))
     for signature, open_stream in _COMPRESSIONS.items():
         if re.match(signature, start):
-            name = path.stem if suffix in _SUFFIXES else path.name
+            name = path.stem if suffix in _COMPRESSED_SUFFIXES else path.name
             return PurePosixPath(name), stack.enter_context(open_stream(path))
     return None
 
 
 def _only_member(archive: zipfile.ZipFile) -> str:
-    """Folders do not count, nor do the hidden files that macOS adds."""
+    """The one file in an archive. Folders do not count, nor do the hidden files that macOS adds."""
     files = [member.filename for member in archive.infolist() if not member.is_dir()]
     files = [file for file in files if not PurePosixPath(file).name.startswith(".")]
     if not files:
@@ -125,7 +125,7 @@ def _only_member(archive: zipfile.ZipFile) -> str:
 
 
 def _copy(stream: IO[bytes], path: Path, limit: int) -> None:
-    """Count the bytes as they come, since an archive may misstate its size."""
+    """Copy at most `limit` bytes. They are counted as they come, since an archive may misstate its size."""
     with path.open("wb") as file:
         while chunk := _next_chunk(stream):
             if file.tell() + len(chunk) > limit:
@@ -137,5 +137,5 @@ def _copy(stream: IO[bytes], path: Path, limit: int) -> None:
 
 
 def _next_chunk(stream: IO[bytes]) -> bytes:
-    with reading("an archive"):
+    with reading_as("an archive"):
         return stream.read(MEGABYTE)

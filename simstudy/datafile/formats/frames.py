@@ -1,4 +1,4 @@
-"""Sources whose columns have names and types: DataFrames, Parquet, Stata, SPSS and SAS."""
+"""Read sources whose columns have names and types: DataFrames, Parquet, Stata, SPSS and SAS."""
 
 from __future__ import annotations
 
@@ -9,7 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from simstudy.datafile.cells import CAPTION_COLUMNS, Cells, CellTable, Request, reading, to_cell, to_text
+from simstudy.datafile.cells import (
+    CAPTION_COLUMNS,
+    Cells,
+    CellTable,
+    ReadRequest,
+    reading_as,
+    to_cell,
+    to_text,
+)
 from simstudy.datafile.layout.grid import HEAD_ROWS, label_candidates, label_position, locate
 from simstudy.errors import InputError
 
@@ -26,10 +34,10 @@ STATISTICAL_FORMATS = {
 }
 
 Load = Callable[[list[int], int | None], "pd.DataFrame"]
-"""Gives the columns at some positions: their first so many rows, or all."""
+"""A function that loads the columns at some positions. It loads so many rows, or all if that is None."""
 
 
-def read_frame(frame: pd.DataFrame, request: Request) -> CellTable:
+def read_frame(frame: pd.DataFrame, request: ReadRequest) -> CellTable:
     """Read a DataFrame. The named levels of its index count as columns."""
     import pandas as pd
 
@@ -42,8 +50,8 @@ def read_frame(frame: pd.DataFrame, request: Request) -> CellTable:
     return read_typed(names, lambda positions, rows: frame.iloc[:rows, positions], request, {}, labels)
 
 
-def read_parquet(path: Path, request: Request) -> CellTable:
-    """Read only the columns needed."""
+def read_parquet(path: Path, request: ReadRequest) -> CellTable:
+    """Read a Parquet file, loading only the columns that are needed."""
     import pandas as pd
     import pyarrow.parquet as pq
 
@@ -52,13 +60,16 @@ def read_parquet(path: Path, request: Request) -> CellTable:
         columns = file.read(wanted) if rows is None else next(file.iter_batches(rows, columns=wanted))
         return columns.to_pandas(ignore_metadata=True, types_mapper=pd.ArrowDtype)
 
-    with reading("Parquet"), pq.ParquetFile(path) as file:
+    with reading_as("Parquet"), pq.ParquetFile(path) as file:
         names = file.schema_arrow.names
         return read_typed(names, load, request, {})
 
 
-def read_statistical(path: Path, request: Request) -> CellTable:
-    """Read codes, not their labels. Values that the file declares missing are missing."""
+def read_statistical(path: Path, request: ReadRequest) -> CellTable:
+    """Read a Stata, SPSS or SAS file.
+
+    A labelled value is read as its code, and a value that the file declares missing is missing.
+    """
     import pyreadstat
 
     def load(positions: list[int], rows: int | None) -> pd.DataFrame:
@@ -68,7 +79,7 @@ def read_statistical(path: Path, request: Request) -> CellTable:
     kind, function = STATISTICAL_FORMATS[path.suffix.lower()]
     read = getattr(pyreadstat, function)
     settings = {"encoding": request.options.encoding} if request.options.encoding else {}
-    with reading(kind):
+    with reading_as(kind):
         metadata = read(str(path), metadataonly=True, **settings)[1]
         names = metadata.column_names
         value_labels = {i: metadata.variable_value_labels.get(name, {}) for i, name in enumerate(names)}
@@ -78,11 +89,19 @@ def read_statistical(path: Path, request: Request) -> CellTable:
 def read_typed(
     names: Sequence[str],
     load: Load,
-    request: Request,
+    request: ReadRequest,
     value_labels: Mapping[int, Mapping[Any, str]],
     labels: Cells | None = None,
 ) -> CellTable:
-    """Read any such source. `value_labels` go by the column's position; `labels` are the rows' own names."""
+    """Read the requested columns of any source that has named and typed columns.
+
+    Args:
+        names: The names of all the source's columns.
+        load: Loads some of them.
+        request: What to read.
+        value_labels: The labels of each column's codes, by the position of the column.
+        labels: The names of the rows, if the source has any. Otherwise a column of names is looked for.
+    """
     positions = locate(request.names, names)
     leading = range(min(CAPTION_COLUMNS, len(names)))
     needed = sorted({*leading, *positions.values()})
@@ -90,25 +109,30 @@ def read_typed(
     rows = np.arange(1, len(frame) + 1)
     keep = ~np.isin(rows, request.options.drop_rows)
     cells = {position: _cells(frame.iloc[:, i]).where(keep) for i, position in enumerate(needed)}
-    labels = labels or _labels(load, label_candidates(len(names), [positions[n] for n in request.numbers]))
+    labels = labels or _row_labels(
+        load, label_candidates(len(names), [positions[n] for n in request.numbers])
+    )
     return CellTable(
         {name: cells[position] for name, position in positions.items()},
         rows[keep],
         [cells[i] for i in leading],
         last_row=len(frame),
         labels=labels and labels.where(keep),
-        value_labels={name: _of_numbers(value_labels.get(i, {})) for name, i in positions.items()},
+        value_labels={name: _of_numeric_codes(value_labels.get(i, {})) for name, i in positions.items()},
         expects_point=True,
     )
 
 
 def row_names(index: Sequence[Any]) -> Cells | None:
-    """An index or R's row names, if they are text."""
+    """The names of the rows, if a DataFrame's index or R's row names are text and not numbers."""
     return Cells.of([str(name) for name in index]) if len(index) and isinstance(index[0], str) else None
 
 
-def _labels(load: Load, candidates: list[int]) -> Cells | None:
-    """A column that nobody asked for must not stop the reading, whatever is wrong with it."""
+def _row_labels(load: Load, candidates: list[int]) -> Cells | None:
+    """Load the column by which messages can name the rows, if one of the `candidates` suits.
+
+    Every error is ignored, because a column that nobody asked for must not stop the reading.
+    """
     heads = {}
     with suppress(Exception):
         head = load(candidates, HEAD_ROWS)
@@ -119,11 +143,12 @@ def _labels(load: Load, candidates: list[int]) -> Cells | None:
     return None
 
 
-def _of_numbers(value_labels: Mapping[Any, str]) -> dict[float, str]:
+def _of_numeric_codes(value_labels: Mapping[Any, str]) -> dict[float, str]:
     return {float(code): label for code, label in value_labels.items() if isinstance(code, int | float)}
 
 
 def _cells(column: pd.Series) -> Cells:
+    """The cells of a column. Integers too long for a float become text, so that codes keep their digits."""
     if column.dtype.kind in "biuf":
         stored = column.to_numpy(np.float64, na_value=np.nan)
         if column.dtype.kind == "f" or not (np.abs(stored) >= 2**53).any():

@@ -1,4 +1,4 @@
-"""The data frames in R's own files. Nothing in them is run, and only the columns needed are converted."""
+"""Read data frames from R's own files. Nothing in them is run, and only the columns needed are converted."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from simstudy.datafile.cells import CellTable, Request, Row, reading
+from simstudy.datafile.cells import CellTable, ReadRequest, Row, reading_as
 from simstudy.datafile.formats.frames import read_typed, row_names
 from simstudy.datafile.layout.grid import count_names, only_fitting
 from simstudy.datafile.text import MEGABYTE, require_file
@@ -27,11 +27,11 @@ _TIME_UNITS = {"Date": "D", "POSIXct": "s"}
 _MISSING_INTEGER64 = -(2**63)
 
 
-def read_r(path: Path, request: Request) -> CellTable:
-    """Read a file of `saveRDS` or `save`. Among several data frames, `sheet` chooses."""
+def read_r(path: Path, request: ReadRequest) -> CellTable:
+    """Read a file from R's `saveRDS` or `save`. If it has several data frames, the option `sheet` chooses."""
     require_file(path, MAX_BYTES)
     quietly = warnings.catch_warnings(action="ignore")  # rdata warns of every class that it does not know
-    with reading("an R file"), quietly:
+    with reading_as("an R file"), quietly:
         frames = {name: value for name, value in _objects(path, request) if "data.frame" in value.classes}
         if not frames:
             raise InputError("it holds no data frame. In R, save as.data.frame() of the data.")
@@ -46,8 +46,8 @@ def read_r(path: Path, request: Request) -> CellTable:
 
 
 @dataclass(frozen=True)
-class _Value:
-    """An R object as parsed, and the encoding of its unmarked text."""
+class _ParsedObject:
+    """An R object that rdata has parsed but not converted, and the encoding of any text that states none."""
 
     parsed: RObject
     encoding: str
@@ -60,7 +60,7 @@ class _Value:
     def attribute(self, name: str, default: Any = ()) -> Any:
         return self.attributes[name].converted() if name in self.attributes else default
 
-    def pairs(self) -> Iterator[tuple[str, _Value]]:
+    def pairs(self) -> Iterator[tuple[str, _ParsedObject]]:
         """The members of a pairlist, which is how R holds attributes and saved workspaces."""
         link = self.parsed
         while link.tag is not None:
@@ -69,7 +69,7 @@ class _Value:
             link = rest
 
     @cached_property
-    def attributes(self) -> dict[str, _Value]:
+    def attributes(self) -> dict[str, _ParsedObject]:
         pairlist = self.parsed.attributes
         return {} if pairlist is None else dict(replace(self, parsed=pairlist).pairs())
 
@@ -82,15 +82,16 @@ class _Value:
         return [str(name) for name in self.attribute("names")]
 
 
-def _objects(path: Path, request: Request) -> list[tuple[str, _Value]]:
+def _objects(path: Path, request: ReadRequest) -> list[tuple[str, _ParsedObject]]:
+    """The objects in a file, by name. A file from `saveRDS` holds one, which is called "data" here."""
     from rdata.parser import RObjectType, parse_data
 
     file = parse_data(path.read_bytes())
-    whole = _Value(file.object, request.options.encoding or file.extra.encoding or "utf-8")
+    whole = _ParsedObject(file.object, request.options.encoding or file.extra.encoding or "utf-8")
     return list(whole.pairs()) if file.object.info.type is RObjectType.LIST else [("data", whole)]
 
 
-def _table(frame: _Value, request: Request) -> CellTable:
+def _table(frame: _ParsedObject, request: ReadRequest) -> CellTable:
     import pandas as pd
 
     def load(positions: list[int], rows: int | None) -> pd.DataFrame:
@@ -101,8 +102,8 @@ def _table(frame: _Value, request: Request) -> CellTable:
     return read_typed(frame.names, load, request, value_labels, row_names(frame.attribute("row.names")))
 
 
-def _series(column: _Value, name: str) -> pd.Series:
-    """R stores dates and 64-bit integers as if they were plain numbers, which they must not pass for."""
+def _series(column: _ParsedObject, name: str) -> pd.Series:
+    """Convert a column. R stores dates and 64-bit integers as plain floats, so their class is checked."""
     import pandas as pd
 
     values = column.converted()
@@ -119,16 +120,16 @@ def _series(column: _Value, name: str) -> pd.Series:
     return series.mask(_declared_missing(series, column))
 
 
-def _declared_missing(series: pd.Series, column: _Value) -> pd.Series:
-    """The package haven keeps the missing values that an SPSS file declared in attributes."""
+def _declared_missing(series: pd.Series, column: _ParsedObject) -> pd.Series:
+    """Which values an SPSS file declared missing. R's package haven keeps that in attributes."""
     declared = series.isin(list(column.attribute("na_values")))
     if len(limits := column.attribute("na_range")):
         declared |= series.between(*limits)
     return declared
 
 
-def _value_labels(column: _Value) -> dict[float, str]:
-    """Those of the package haven: a vector of codes, whose names are the labels."""
+def _value_labels(column: _ParsedObject) -> dict[float, str]:
+    """The value labels from R's package haven, which keeps a vector of codes whose names are the labels."""
     labels = column.attributes.get("labels")
     if labels is None or not isinstance(labels.parsed.value, np.ndarray):
         return {}

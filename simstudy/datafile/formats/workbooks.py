@@ -1,4 +1,4 @@
-"""Excel workbooks, old and new. Formulas give their saved values; nothing is calculated or run."""
+"""Read Excel workbooks, old and new. A formula gives its saved value; nothing is calculated or run."""
 
 import io
 import warnings
@@ -8,7 +8,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from simstudy.datafile.cells import CellTable, Request, Row, reading, to_cell, to_text
+from simstudy.datafile.cells import CellTable, ReadRequest, Row, reading_as, to_cell, to_text
 from simstudy.datafile.layout.grid import count_names, head_size, only_fitting, read_grid
 from simstudy.datafile.text import MEGABYTE, require_file
 from simstudy.errors import InputError, unknown
@@ -16,10 +16,10 @@ from simstudy.errors import InputError, unknown
 MAX_BYTES = 100 * MEGABYTE
 _UNCALCULATED = "a formula never calculated by Excel"
 
-Values = Iterable[Sequence[object]]
+SheetValues = Iterable[Sequence[object]]
 
 
-def read_xlsx(path: Path, request: Request) -> CellTable:
+def read_xlsx(path: Path, request: ReadRequest) -> CellTable:
     """Read a workbook of Excel 2007 or later."""
     import openpyxl
 
@@ -29,12 +29,12 @@ def read_xlsx(path: Path, request: Request) -> CellTable:
     require_file(path, MAX_BYTES)
     content = path.read_bytes()
     quietly = warnings.catch_warnings(action="ignore")  # openpyxl warns of every style that it skips
-    with reading("an Excel workbook"), quietly, load(False) as written, load(True) as saved:
+    with reading_as("an Excel workbook"), quietly, load(False) as written, load(True) as saved:
         names = [sheet.title for sheet in written.worksheets]
-        return _read(names, lambda name: _xlsx_values(written[name], saved[name]), request)
+        return _read_sheet(names, lambda name: _xlsx_values(written[name], saved[name]), request)
 
 
-def read_xls(path: Path, request: Request) -> CellTable:
+def read_xls(path: Path, request: ReadRequest) -> CellTable:
     """Read a workbook of Excel 97 to 2003."""
     import xlrd
 
@@ -45,16 +45,19 @@ def read_xls(path: Path, request: Request) -> CellTable:
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
         return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
 
-    def values(name: str) -> Values:
+    def values(name: str) -> SheetValues:
         return ([value(cell) for cell in row] for row in book.sheet_by_name(name).get_rows())
 
     require_file(path, MAX_BYTES)
-    with reading("an Excel workbook"), xlrd.open_workbook(path, logfile=io.StringIO()) as book:
-        return _read(book.sheet_names(), values, request)
+    with reading_as("an Excel workbook"), xlrd.open_workbook(path, logfile=io.StringIO()) as book:
+        return _read_sheet(book.sheet_names(), values, request)
 
 
-def _xlsx_values(written: Any, saved: Any) -> Values:
-    """A sheet's values. The saved results are parsed only as far as there are formulas."""
+def _xlsx_values(written: Any, saved: Any) -> SheetValues:
+    """The values of a sheet, which is opened twice: as `written`, with formulas, and with `saved` results.
+
+    To save time, the saved results are parsed only down to the last row that has a formula.
+    """
     for sheet in (written, saved):
         sheet.reset_dimensions()  # some programs record too few rows
     results = enumerate(saved.rows)
@@ -67,12 +70,13 @@ def _xlsx_values(written: Any, saved: Any) -> Values:
 
 
 def _result(written: Any, saved: Any) -> object:
-    """A formula without a saved result must not pass for a missing value."""
+    """A cell's saved result. A formula that has none gives a text, so that it is not taken as missing."""
     lacks_result = written.data_type == "f" and saved.value is None and saved.data_type == "n"
     return _UNCALCULATED if lacks_result else saved.value
 
 
-def _read(names: list[str], values: Callable[[str], Values], request: Request) -> CellTable:
+def _read_sheet(names: list[str], values: Callable[[str], SheetValues], request: ReadRequest) -> CellTable:
+    """Read the sheet that the options name, or else the only one that has the requested columns."""
     name = request.options.sheet or _only_fitting_sheet(names, values, request)
     if name not in names:
         raise InputError(unknown("sheet", name, names))
@@ -82,12 +86,13 @@ def _read(names: list[str], values: Callable[[str], Values], request: Request) -
     return table
 
 
-def _only_fitting_sheet(names: list[str], values: Callable[[str], Values], request: Request) -> str:
+def _only_fitting_sheet(names: list[str], values: Callable[[str], SheetValues], request: ReadRequest) -> str:
     heads = {name: list(islice(_rows(values(name)), head_size(request))) for name in names}
     counts = {name: count_names(head, request) for name, head in heads.items() if head}
     return only_fitting("sheet", counts) if counts else names[0]
 
 
-def _rows(values: Values) -> Iterator[Row]:
+def _rows(values: SheetValues) -> Iterator[Row]:
+    """The rows that are not blank, numbered from 1."""
     rows = (Row(number, [to_cell(value) for value in row]) for number, row in enumerate(values, 1))
     return (row for row in rows if any(map(to_text, row.cells)))

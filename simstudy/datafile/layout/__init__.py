@@ -1,1 +1,1 @@
-"""Finding the table in a sheet, and telling its units from its headings and totals."""
+"""Find the table in a sheet or a text file, and tell its units from its headings, footnotes and totals."""

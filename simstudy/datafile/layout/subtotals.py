@@ -1,9 +1,9 @@
-"""Rows that sum up other rows. Left among the units, one total doubles a population's mean.
+"""Find rows that are totals of other rows. One total left among the units doubles a population's mean.
 
-Totals that only their figures give away: nested to any depth, scattered among units, or rounded.
-
-A total is the sum of the units that follow it. Once the innermost totals are set aside, the same holds for
-the next level, and so on. Each sum is weighed by the chance that it holds by coincidence.
+`find_totals` applies several simple rules, and then a search for totals that have no telling name and may
+be nested to any depth, scattered among units, or rounded. That search looks for rows that equal the sum of
+the rows next to them. Once these innermost totals are set aside, the same test finds the next level, and so
+on. Each sum is weighed by the probability that it holds by coincidence, called its chance below.
 """
 
 import math
@@ -22,15 +22,26 @@ _TOTAL = (
 _NAMED_SUM = rf"(?:.*\PL)?{_TOTAL}(?:\PL.*)?|all(?: .*)?"
 _EXACT = 1e-9
 _ROUNDED = 0.005  # published totals are often rounded, or include suppressed cells
-_LARGE = 200
+_LARGE = 200  # a smaller sum must hold in every column, since small counts often coincide
 _ENOUGH_TERMS = 6  # with fewer, sums such as 1 + 2 = 3 arise by chance
-_BEYOND_DOUBT, _SUSPECT = 1e-6, 1e-3  # chances of coincidence
+_BEYOND_DOUBT = 1e-6  # nested totals whose joint chance is below this are refused
+_SUSPECT = 1e-3  # and those whose joint chance is below this get a note
+_LIKELY = 0.02  # a single sum with a greater chance proves nothing by itself
+_DOUBTFUL = 1e-4  # the least joint chance that a few short sums can have, so that they only get a note
+_SHORT = 6  # a sum of fewer terms is short
+_GLANCE = 30_000  # a table over twice this long is searched only if so many rows at one end show a sum
+_SINGLE_PRECISION = 1.2e-7
 
 
 def find_totals(figures: np.ndarray, captions: Sequence[Cells]) -> tuple[np.ndarray, np.ndarray]:
-    """Which rows are totals, by their `figures` (columns × rows) and what they are called; which may be."""
+    """Mark the rows that are totals, and the rows that may be.
+
+    Args:
+        figures: The number columns, with shape (column, row) and NaN for missing values.
+        captions: The columns in which a row may be called "Total".
+    """
     with np.errstate(all="ignore"):
-        nesting = find_nesting(figures)
+        nesting = _find_nesting(figures)
         nested = np.isin(np.arange(figures.shape[1]), nesting.totals)
         figures = np.where(np.isfinite(figures), figures, 0.0)
         totals = (
@@ -45,10 +56,10 @@ def find_totals(figures: np.ndarray, captions: Sequence[Cells]) -> tuple[np.ndar
 
 
 def _grand_totals(figures: np.ndarray) -> np.ndarray:
-    """Rows that equal the sum of all others, over enough terms to rule out chance.
+    """Mark the rows that equal the sum of all others, over enough terms to rule out a coincidence.
 
-    A sum that the other columns do not bear out must be large, since small counts often coincide.
-    One that is only close must be the first or last row and hold in every column, over more terms.
+    An exact sum must hold roughly in the other columns too, or else be large. A sum that is only close
+    must be in the first or last row, hold in every column, and have three times as many terms.
     """
     rest = figures.sum(axis=1, keepdims=True) - figures
     exact = _agree(figures, rest, _EXACT)
@@ -65,7 +76,7 @@ def _grand_totals(figures: np.ndarray) -> np.ndarray:
 
 
 def _named_summaries(captions: Sequence[Cells]) -> np.ndarray:
-    """A row near either end that alone is called just "Total" or "Mean", whatever its figures."""
+    """Mark the first or one of the last rows if it alone is called "Total", "Mean" or "Average"."""
     found = np.zeros(len(captions[0].text), bool)
     ends = np.zeros_like(found)
     ends[:1] = ends[-3:] = True
@@ -77,7 +88,10 @@ def _named_summaries(captions: Sequence[Cells]) -> np.ndarray:
 
 
 def _named_sums(figures: np.ndarray, captions: Sequence[Cells]) -> np.ndarray:
-    """Rows with a word for "total" that sum the rows from there to the next such row, up or down."""
+    """Mark the rows with a word for "total" that equal a sum of the other rows.
+
+    The sum may run up or down to the next such row, or over the whole table.
+    """
     named = np.any([caption.match(_NAMED_SUM) for caption in captions], axis=0)
     places = np.flatnonzero(named)
     if not len(places):
@@ -90,9 +104,12 @@ def _named_sums(figures: np.ndarray, captions: Sequence[Cells]) -> np.ndarray:
 
 
 def _block_heads(figures: np.ndarray) -> np.ndarray:
-    """Unnamed subtotals: the table falls into blocks, each headed by its sum, as states head counties."""
+    """Mark unnamed subtotals if the whole table falls into blocks that each start with their exact sum.
+
+    A list of counties in which each state comes before its counties is an example.
+    """
     found = np.zeros(figures.shape[1], bool)
-    for start in (0, 1):  # 1 passes over a grand total
+    for start in (0, 1):  # starting at 1 skips a grand total
         heads = _blocks(figures, start)
         if len(heads) > 1 and _terms(figures[:, start:], sums=len(heads)) >= 2 * _ENOUGH_TERMS:
             found[heads] = True
@@ -101,7 +118,7 @@ def _block_heads(figures: np.ndarray) -> np.ndarray:
 
 
 def _blocks(figures: np.ndarray, head: int) -> list[int]:
-    """The heads of blocks that run from `head` to the end, or nothing if the rows form no such blocks."""
+    """The first row of each block from row `head` to the end. It is empty if the rows form no such blocks."""
     sizes = np.abs(figures).sum(axis=0)
     running, heads = np.cumsum(sizes), []
     while head < len(sizes):
@@ -116,7 +133,10 @@ def _blocks(figures: np.ndarray, head: int) -> list[int]:
 
 
 def _terms(figures: np.ndarray, sums: int) -> int:
-    """How many terms make up `sums` sums. Proportional columns count once, and sums of two not at all."""
+    """Count the terms of the `sums` sums in `figures`, as a measure of the evidence for them.
+
+    Each column counts again, unless it is a linear combination of others. Sums of two terms do not count.
+    """
     terms = int(figures.any(axis=0).sum()) - sums
     if terms <= 2 * sums:
         return 0
@@ -124,57 +144,62 @@ def _terms(figures: np.ndarray, sums: int) -> int:
 
 
 def _agree(figures: np.ndarray, sums: np.ndarray, tolerance: float) -> np.ndarray:
+    """Whether each figure is within a relative `tolerance` of its sum. A figure of 0 never is."""
     return np.abs(figures - sums) < tolerance * np.abs(figures)
 
 
-_LIKELY = 0.02  # a sum with a greater chance of coincidence proves nothing by itself
-_DOUBTFUL = 1e-4
-_SHORT = 6
-_GLANCE = 30_000  # a longer table is searched only if so many rows at one of its ends show a sum
-_SINGLE_PRECISION = 1.2e-7
-
-
-class Nesting(NamedTuple):
-    """The positions of the totals, and the chance that a table without any shows as many."""
+class _Nesting(NamedTuple):
+    """The positions of nested totals, and the chance that a table without totals would show as many."""
 
     totals: list[int]
     chance: float
 
 
 class _Sum(NamedTuple):
+    """A row that equals the sum of the rows after it."""
+
     total: int
+    """The position of that row."""
     last: int
-    """The position of its last term."""
+    """The position of the last term."""
     chance: float
+    """The probability of such a match by coincidence. It is 1 if the row merely repeats a single term."""
 
 
-def find_nesting(figures: np.ndarray) -> Nesting:
-    """The likeliest totals among `figures`, of columns × rows, with NaN for missing."""
-    best, rows = (0.0, Nesting([], 1.0)), np.arange(figures.shape[1])
+def _find_nesting(figures: np.ndarray) -> _Nesting:
+    """Find the likeliest nested totals among `figures`, which have shape (column, row) and NaN for missing.
+
+    The search is made for each choice of columns, with totals above and below their terms, and with exact
+    and with rounded sums. The one whose sums are least likely to be coincidences is kept.
+    """
+    best, rows = (0.0, _Nesting([], 1.0)), np.arange(figures.shape[1])
     ends = figures[:, :_GLANCE], figures[:, -_GLANCE:]
-    if len(rows) > 2 * _GLANCE and not any(find_nesting(end).totals for end in ends):
+    if len(rows) > 2 * _GLANCE and not any(_find_nesting(end).totals for end in ends):
         return best[1]
-    for columns, order, rounded in product(_additive(figures), (rows, rows[::-1]), (False, True)):
-        sums = _Reading(columns[:, order], rounded).sums()
+    for columns, order, rounded in product(_additive_columns(figures), (rows, rows[::-1]), (False, True)):
+        sums = _SumSearch(columns[:, order], rounded).sums()
         evidence = -sum(math.log(found.chance) for found in sums)
         if evidence > best[0]:
             totals = sorted(int(order[found.total]) for found in sums)
             chance = _joint_chance(sums, columns[0, order])
-            best = (
-                evidence,
-                Nesting(totals, max(chance, _DOUBTFUL) if _are_slight(sums, len(rows)) else chance),
-            )
+            if _are_slight(sums, len(rows)):
+                chance = max(chance, _DOUBTFUL)
+            best = evidence, _Nesting(totals, chance)
     return best[1]
 
 
 def _are_slight(sums: list[_Sum], rows: int) -> bool:
-    """A few short sums in a long table. Round figures that were deflated give such by chance."""
+    """Whether these are a few short sums in a long table, as round figures give by chance once deflated."""
     lengths = [found.last - found.total for found in sums]
     return max(lengths) < _SHORT and sum(lengths) < rows / 10
 
 
-def _additive(figures: np.ndarray) -> Iterator[np.ndarray]:
-    """Each column that is never negative: alone, since the others may be rates, and with each of them."""
+def _additive_columns(figures: np.ndarray) -> Iterator[np.ndarray]:
+    """The sets of columns in which to look for sums.
+
+    Each column that is never negative is tried alone, since the others may be rates, which do not add up.
+    It is then tried with each other column.
+    """
     figures = np.array([_in_steps(column) for column in figures])
     for i, column in enumerate(figures):
         if np.nansum(column) > 0 and not (column < 0).any():
@@ -183,7 +208,7 @@ def _additive(figures: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _in_steps(column: np.ndarray) -> np.ndarray:
-    """As whole multiples of the step to which it was rounded."""
+    """Express a column as whole multiples of the step to which it was rounded, so that sums are exact."""
     known = column[np.isfinite(column) & (column != 0)]
     if not len(known) or not 1e-100 < np.abs(known).sum() < 1e100:
         return np.full(len(column), np.nan)
@@ -199,27 +224,40 @@ def _are_whole(values: np.ndarray) -> bool:
 
 
 @dataclass(frozen=True)
-class _Reading:
-    """One way to read a table: which columns add up, and whether exactly. Totals come before their terms."""
+class _SumSearch:
+    """A search for rows that equal the sum of the rows after them.
+
+    Attributes:
+        figures: One or two columns in whole steps, with shape (column, row). Sums are sought in the first,
+            and must hold in the second too.
+        rounded: Whether a total may differ from its sum by errors of rounding.
+    """
 
     figures: np.ndarray
     rounded: bool
 
     def sums(self) -> list[_Sum]:
-        """Level by level. Where that stalls, doubtful sums count if they let a greater one come out."""
+        """Find the sums level by level, from the innermost.
+
+        When no likely sum is left, doubtful ones are accepted if setting them aside reveals a likely one.
+        """
         found: list[_Sum] = []
-        while more := self._likely(found) or (self._borne_out(found) if found else []):
+        while more := self._likely(found) or (self._confirmed_by_greater(found) if found else []):
             found += more
         found = self._proven(found)
         return [*found, *self._repeats(found)] if found else []
 
     def _likely(self, known: list[_Sum], doubtful: tuple[_Sum, ...] = ()) -> list[_Sum]:
+        """The new sums that are unlikely to be coincidences, once these totals are set aside."""
         sums = [found for found in self._matches(known, doubtful, _LIKELY) if found.chance < _LIKELY]
         units, tries = self._units([*known, *sums]), self._tries([*known, *sums])
         return [found for found in sums if not units[found.total] and found.chance * tries[found.total] < 0.5]
 
-    def _borne_out(self, known: list[_Sum]) -> list[_Sum]:
-        """Such as a region with one district, whose row it merely repeats."""
+    def _confirmed_by_greater(self, known: list[_Sum]) -> list[_Sum]:
+        """The doubtful sums without which a greater sum would not hold, and that greater sum.
+
+        An example is a region with only one district, whose row it merely repeats.
+        """
         doubtful = self._matches(known, (), np.inf)
         for tried in (doubtful, [found for found in doubtful if found.chance == 1]):
             if greater := self._likely(known, tuple(tried)):
@@ -228,14 +266,17 @@ class _Reading:
         return []
 
     def _proven(self, sums: list[_Sum]) -> list[_Sum]:
-        """Those that chance cannot explain, and those on which they rest."""
+        """Keep the sums that chance cannot explain, and the sums that lie within those."""
         tries = self._tries(sums)
         sure = {found for found in sums if found.chance * tries[found.total] < _LIKELY}
         inside = self._units(list(sure))
         return [found for found in sums if found in sure or inside[found.total]]
 
     def _repeats(self, known: list[_Sum]) -> list[_Sum]:
-        """Totals of one unit that no greater sum bears out. Among other totals, a rare figure is proof."""
+        """Find totals of a single unit that no greater sum confirms.
+
+        In a table that has other totals, a large figure that occurs only in two adjacent rows is enough.
+        """
         column, tries = self.figures[0], self._tries(known)
         others = np.delete(column, [found.total for found in known])
         return [
@@ -247,14 +288,20 @@ class _Reading:
         ]
 
     def _tries(self, sums: list[_Sum]) -> np.ndarray:
-        """For each row, how many like it might match by chance: last terms, or rows outside all sums."""
+        """For each row, the number of rows like it that had the opportunity to match by coincidence.
+
+        The last terms of sums are one such group, and the rows outside all sums are the other.
+        """
         last = np.isin(np.arange(self.figures.shape[1]), [found.last for found in sums])
         outside = ~self._units(sums) & ~last
         outside[[found.total for found in sums]] = False
         return np.where(last, last.sum(), outside.sum() + 1)
 
     def _matches(self, known: list[_Sum], doubtful: tuple[_Sum, ...], most: float) -> list[_Sum]:
-        """The rows that equal a sum of the next ones, not counting totals, unless chance exceeds `most`."""
+        """Find the rows that equal the sum of the next rows, skipping the `known` and `doubtful` totals.
+
+        To save time, a match is left out if a rough bound shows that its chance is `most` or more.
+        """
         rows = np.delete(np.arange(self.figures.shape[1]), [found.total for found in (*known, *doubtful)])
         figures = self.figures[:, rows]
         running = np.cumsum(np.nan_to_num(figures), axis=1)
@@ -272,12 +319,15 @@ class _Reading:
         ]
 
     def _slack(self, totals: np.ndarray, terms: np.ndarray) -> np.ndarray:
-        """How far a total may be from its sum."""
+        """How many steps a total may be from the sum of its `terms` terms."""
         rounding = np.sqrt(terms + 1) + _SINGLE_PRECISION * np.abs(totals)
         return np.floor(rounding) if self.rounded else np.zeros(totals.shape)
 
     def _units(self, sums: list[_Sum]) -> np.ndarray:
-        """Which rows a sum shows to be units. Its last term may yet be a total, with terms of its own."""
+        """Mark the rows that are terms of a sum, and so are units.
+
+        A sum's last term is not marked, because it may yet be a total with terms of its own.
+        """
         steps = np.zeros(self.figures.shape[1] + 1, int)
         np.add.at(steps, [found.total + 1 for found in sums], 1)
         np.add.at(steps, [found.last for found in sums], -1)
@@ -285,35 +335,43 @@ class _Reading:
 
 
 def _nearest(ascending: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each of `values`, the position of the nearest number in `ascending`."""
     above = np.minimum(np.searchsorted(ascending, values), len(ascending) - 1)
     below = np.maximum(above - 1, 0)
     return np.where(values - ascending[below] < ascending[above] - values, below, above)
 
 
 def _chance(block: np.ndarray, widths: np.ndarray) -> float:
-    """That the first row of `block` meets the sum of the others within `widths`, by coincidence.
+    """The probability that the first row of `block` is within `widths` of the others' sum by coincidence.
 
-    Running sums advance by a typical term, and one of them has to hit. Round figures hit more easily, and a
-    second column counts only as far as it is not proportional to the first.
+    The running sum advances by a typical term at a time, and one of its values has to land on the total.
+    Round figures do so more easily. A second column lowers the probability only as far as it is not
+    proportional to the first.
     """
     first, terms = np.nan_to_num(block[0]), block[0, 1:][block[0, 1:] > 0]
     if len(terms) < 2:
         return 1.0
     typical = min((terms.sum() - terms.max()) / (len(terms) - 1), float(np.linalg.norm(terms - terms.mean())))
-    chance = _hit(first, widths[0], typical)
+    chance = _hit_probability(first, widths[0], typical)
     for other, width in zip(block[1:], widths[1:], strict=True):
         if not np.isnan(other).any():
-            chance *= _hit(other, width, float(np.linalg.norm(other - first * (other[0] / first[0]))))
+            chance *= _hit_probability(
+                other, width, float(np.linalg.norm(other - first * (other[0] / first[0])))
+            )
     return min(chance, 0.5)
 
 
-def _hit(values: np.ndarray, width: float, spread: float) -> float:
+def _hit_probability(values: np.ndarray, width: float, spread: float) -> float:
+    """The probability that a sum which varies over `spread` lands in a window of `width` plus one step."""
     window = width + max(int(np.gcd.reduce(values.astype(np.int64))), 1)
     return window / max(spread, window)
 
 
 def _joint_chance(sums: list[_Sum], column: np.ndarray) -> float:
-    """Of as many sums as unlikely, among so many rows. The same total, found again, counts once."""
+    """The probability of finding so many sums, each so unlikely, in a table of this length without totals.
+
+    Sums whose totals have the same value count once.
+    """
     chances = sorted({column[found.total]: found.chance for found in sums}.values())
     logs = (m * math.log(len(column) * chance) - math.lgamma(m + 1) for m, chance in enumerate(chances, 1))
     return math.exp(min(0.0, *logs))

@@ -1,1 +1,1 @@
-"""What a cell's text means: a number, a label or a missing value."""
+"""Decide what the text of a cell means: a number, a label or a missing value."""

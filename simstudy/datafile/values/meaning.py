@@ -1,6 +1,7 @@
-"""What cells mean: numbers, labels or missing values.
+"""Turn raw cells into numbers, labels and missing values.
 
-Pointing out numbers that may be codes for no value, such as 9999 or one labelled "Refused".
+`interpret` does so. `code_notes` then points out numbers that may be undeclared codes for a missing value,
+such as 9999 or one that is labelled "Refused".
 """
 
 import json
@@ -19,14 +20,15 @@ from simstudy.datafile.cells import (
     SHOWN,
     Cells,
     CellTable,
-    ReadOptions,
-    Request,
+    ReadRequest,
     and_more,
     figure,
     name_rows,
     quote,
+    shortened,
     to_text,
 )
+from simstudy.datafile.options import ReadOptions, option, setting
 from simstudy.datafile.values.numbers import (
     MISSING,
     Readings,
@@ -38,11 +40,12 @@ from simstudy.datafile.values.numbers import (
 )
 
 _INVISIBLE = dict.fromkeys(map(ord, "\xad\u200b\u2060\ufeff"))
+"""A table for `str.translate` that deletes soft hyphens and characters of no width."""
 
 
 @dataclass(frozen=True)
-class Values:
-    """A column as floats, with NaN for missing, or as strings, with "" for missing."""
+class ColumnValues:
+    """An interpreted column: floats with NaN for missing values, or strings with "" for them."""
 
     array: np.ndarray
     notes: list[str] = field(default_factory=list)
@@ -53,18 +56,21 @@ class Values:
         return np.isnan(self.array) if self.array.dtype.kind == "f" else self.array == ""
 
 
-def interpret(table: CellTable, request: Request) -> dict[str, Values]:
-    """The values of each requested column."""
+def interpret(table: CellTable, request: ReadRequest) -> dict[str, ColumnValues]:
+    """Interpret each requested column.
+
+    A column that need not be numeric becomes labels if it has words, or codes that numbers would spoil.
+    """
     options = request.options
-    columns = [_Column.of(name, cells, table.rows, request) for name, cells in table.columns.items()]
+    columns = [_RawColumn.of(name, cells, table.rows, request) for name, cells in table.columns.items()]
     numeric = [column for column in columns if column.name in request.numbers or not column.has_words()]
-    witnesses = [column.readings for column in numeric if column.name in request.numbers]
+    evidence = [column.readings for column in numeric if column.name in request.numbers]
     values = {}
     for column in columns:
         if column not in numeric:
             values[column.name] = column.labels(column.cells.text)
             continue
-        mark = options.decimal or decimal_mark(column.readings, witnesses, table.expects_point)
+        mark = options.decimal or decimal_mark(column.readings, evidence, table.expects_point)
         numbers = column.numbers(mark)
         if column.name not in request.numbers and column.holds_codes(numbers):
             numbers = column.labels(pc.if_else(column.cells.match(MISSING), "", column.cells.text))
@@ -73,7 +79,9 @@ def interpret(table: CellTable, request: Request) -> dict[str, Values]:
 
 
 @dataclass(frozen=True, eq=False)
-class _Column:
+class _RawColumn:
+    """A column's cells with their readings as numbers. `codes` are its numeric codes for a missing value."""
+
     name: str
     cells: Cells
     readings: Readings
@@ -82,8 +90,8 @@ class _Column:
     notes: list[str]
 
     @classmethod
-    def of(cls, name: str, cells: Cells, rows: np.ndarray, request: Request) -> "_Column":
-        """A column in which the declared missing-value codes are blank, and figures have no flags."""
+    def of(cls, name: str, cells: Cells, rows: np.ndarray, request: ReadRequest) -> "_RawColumn":
+        """Empty the cells that hold a declared code for a missing value, and remove status flags."""
         missing = request.options.missing_in(name)
         codes, notes = list(_numeric_codes(missing)), []
         if missing:
@@ -95,24 +103,29 @@ class _Column:
         return cls(name, cells, Readings.of(cells.text), rows, codes, notes)
 
     def has_words(self) -> bool:
+        """Whether some cell is neither a number nor a usual way to write a missing value."""
         unreadable = np.isnan(self.readings.point) & np.isnan(self.readings.comma)
         return bool((unreadable & ~self.cells.match(MISSING)).any())
 
-    def holds_codes(self, numbers: Values) -> bool:
-        """Whether reading numbers would spoil codes: "01", "1.1" beside "1.10", or 20 digits."""
+    def holds_codes(self, numbers: ColumnValues) -> bool:
+        """Whether reading the cells as numbers would spoil codes: "01", "1.1" beside "1.10", or 20 digits."""
         if self.cells.match(r"0\d+|\d{16,}").any():
             return True
         written = ~numbers.missing & np.isnan(self.cells.stored)
         return len(self.cells.text.filter(written).unique()) > len(np.unique(numbers.array[written]))
 
-    def numbers(self, mark: str | None) -> Values:
+    def numbers(self, mark: str | None) -> ColumnValues:
+        """The column as numbers with this decimal mark. If the mark is unknown, that is a fault."""
         if mark is None:
-            return Values(np.full(len(self.rows), np.nan), faults=[self._doubt(), *self._text_faults(None)])
+            return ColumnValues(
+                np.full(len(self.rows), np.nan), faults=[self._ambiguity_fault(), *self._text_faults(None)]
+            )
         stored = self.cells.stored
         array = _blank(np.where(np.isnan(stored), self.readings.under(mark), stored), self.codes)
-        return Values(array, self.notes, list(self._text_faults(mark)))
+        return ColumnValues(array, self.notes, list(self._text_faults(mark)))
 
-    def labels(self, text: pa.Array) -> Values:
+    def labels(self, text: pa.Array) -> ColumnValues:
+        """The column as labels, from this `text` and from the cells that are stored as numbers."""
         if (is_stored := ~np.isnan(self.cells.stored)).any():
             shown = pa.array(map(to_text, self.cells.stored[is_stored]), pa.string())
             text = pc.replace_with_mask(text, is_stored, shown)
@@ -125,51 +138,57 @@ class _Column:
                 f"labels in column {self.name!r} that differ only in Unicode form, as for {quote(merged)}, "
                 "are taken as one."
             )
-        return Values(np.array(labels, np.str_)[encoded.indices.to_numpy()], notes)
+        return ColumnValues(np.array(labels, np.str_)[encoded.indices.to_numpy()], notes)
 
-    def _doubt(self) -> str:
-        i = int(self.readings.doubtful.argmax())
+    def _ambiguity_fault(self) -> str:
+        """The fault for a cell such as "1,234", when nothing shows which decimal mark the file uses."""
+        i = int(self.readings.ambiguous.argmax())
         return (
             f"{self._cell(i)} of column {self.name!r} can be read in two ways. Set "
-            f'decimal = "." if it is {to_text(self.readings.point[i])}, or '
-            f'decimal = "," if it is {to_text(self.readings.comma[i])}.'
+            f"{setting('decimal', '.')} if it is {to_text(self.readings.point[i])}, or "
+            f"{setting('decimal', ',')} if it is {to_text(self.readings.comma[i])}."
         )
 
     def _text_faults(self, mark: str | None) -> Iterator[str]:
+        """The faults of a number column: words, numbers with the other decimal mark, and infinities."""
         point, comma = self.readings.point, self.readings.comma
         if (words := np.isnan(point) & np.isnan(comma) & ~self.cells.match(MISSING)).any():
             yield f"column {self.name!r} must hold numbers, but has {self._list(words)}. {self._cure(words)}"
         if mark and (foreign := self.readings.only_under("," if mark == "." else ".")).any():
             yield (
-                f'column {self.name!r} is read with decimal = "{mark}", but has {self._list(foreign)}. '
-                "Write all its numbers one way, or change decimal."
+                f"column {self.name!r} is read with {setting('decimal', mark)}, but has "
+                f"{self._list(foreign)}. Write all its numbers one way, or change {option('decimal')}."
             )
         if (infinite := np.isinf(self.cells.stored)).any():
             yield (
                 f"column {self.name!r} is infinite in {name_rows(self.rows[infinite])}. "
-                "Correct the data, or list the rows in drop_rows."
+                f"Correct the data, or list the rows in {option('drop_rows')}."
             )
 
     def _cure(self, words: np.ndarray) -> str:
-        """A cell with a figure in it is no code for no value, and calling it one would lose the figure."""
+        """Advise on `words` in a number column.
+
+        Only a cell without digits is suggested as a code for a missing value. Declaring "12 kg" as one
+        would lose its figure.
+        """
         if not (codes := words & ~self.cells.match(r".*\pN.*")).any():
             return "Write them as plain numbers, without units or marks, or name another column."
-        example = quote(self.cells.text[int(codes.argmax())])
+        example = shortened(self.cells.text[int(codes.argmax())])
         return (
-            f"Correct the file, declare codes for no value as in missing = [{example}], "
-            "or list the rows in drop_rows."
+            f"Correct the file, declare codes for no value as in {setting('missing', [example])}, "
+            f"or list the rows in {option('drop_rows')}."
         )
 
     def _odd_labels(self, labels: list[str]) -> Iterator[str]:
+        """Note labels that may mean a missing value, and labels that differ only in case or leading zeros."""
         spellings: dict[str, list[str]] = {}
         for label in filter(None, labels):
-            spellings.setdefault(normalize("NFKC", label).casefold().lstrip("0").rstrip("."), []).append(
-                label
-            )
+            plain = normalize("NFKC", label).casefold().lstrip("0").rstrip(".")
+            spellings.setdefault(plain, []).append(label)
             if looks_missing(label):
                 yield (
                     f"{label!r} in column {self.name!r} is kept as a label. "
-                    f"If it means no value, set missing = [{label!r}]."
+                    f"If it means no value, set {setting('missing', [label])}."
                 )
         if alike := next((group for group in spellings.values() if len(group) > 1), None):
             yield f"{' and '.join(map(quote, alike))} in column {self.name!r} are kept as different labels."
@@ -183,7 +202,7 @@ class _Column:
 
 
 def _in_one_form(labels: list[str]) -> list[str]:
-    """Labels that differ only in Unicode form get one spelling. Any other stays as the file has it."""
+    """Give one spelling to labels that differ only in Unicode form. All others stay as the file has them."""
     plain = [normalize("NFKC", label.translate(_INVISIBLE)) for label in labels]
     spellings = Counter(plain)
     return [
@@ -192,7 +211,7 @@ def _in_one_form(labels: list[str]) -> list[str]:
 
 
 def _numeric_codes(missing: list[str | float]) -> Iterator[float]:
-    """The declared codes that are numbers, also as single-precision files store them."""
+    """The declared codes that are numbers. A fraction is also given as single precision would store it."""
     for code in missing:
         with suppress(ValueError):
             number = float(code)
@@ -209,9 +228,10 @@ _REPEATED = [float(str(digit) * length) for digit in range(1, 10) for length in 
 _NINES = [
     float("9" * length + end) for length in range(1, 15) for end in ("5", "6", "7", "8", ".9", ".99", ".999")
 ]
-_SHAPES = np.array(
+_CODE_LIKE = np.array(
     [7, 8, 9, *range(-9, 0), *(sign * code for code in _REPEATED + _NINES for sign in (1, -1))]
 )
+"""The numbers that look like codes for a missing value, such as 9, -1, 77, 998 and 99.9."""
 _NO_ANSWER = re.compile(
     r"refus|declin|n.?t know|unknown|not sure|missing|no (answer|response|data)|non.?respon|prefer not|skip"
     r"|not (appl|ascert|stated|asked|answer|avail|report|in univ)|inappl|^(dk|na|n/a|niu)\b"
@@ -220,6 +240,7 @@ _NO_ANSWER = re.compile(
 )
 _NEIGHBOURS = 5
 _HEAP = 3
+"""A value is heaped if it is over this many times as frequent as each of its `_NEIGHBOURS` on either side."""
 
 
 def code_notes(columns: Mapping[str, np.ndarray], table: CellTable, options: ReadOptions) -> Iterator[str]:
@@ -232,33 +253,41 @@ def code_notes(columns: Mapping[str, np.ndarray], table: CellTable, options: Rea
         rest = values[~np.isin(values, codes) & ~np.isnan(values)]
         it, means = ("it", "it means") if len(codes) == 1 else ("them", "they mean")
         effect = f" Without {it} the column's mean is {figure(rest.mean())}." if len(rest) else ""
-        setting = [*options.missing, *(_declaration(code, name, columns) for code in codes)]
+        declared = [*options.missing, *(_declaration(code, name, columns) for code in codes)]
         yield (
             f"column {name!r} has {found}, used as data.{effect} "
-            f"If {means} no value, set missing = {json.dumps(setting, ensure_ascii=False, default=float)}."
+            f"If {means} no value, set {setting('missing', declared)}."
         )
 
 
 def _likely_codes(values: np.ndarray, labels: Mapping[float, str]) -> list[float]:
-    """All numbers of a code's shape are set aside first, so that one code cannot hide another."""
+    """The values that are probably codes for a missing value. The manual's page on data files has the rules.
+
+    Each value is compared with the plain ones, which neither look like a code nor are labelled like one.
+    That way one code, such as 9998, cannot make another, such as 9999, seem ordinary.
+    """
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    shaped = np.isin(distinct, _SHAPES) | np.isin(distinct, _SHAPES[_SHAPES % 1 != 0].astype(np.float32))
+    code_like = np.isin(distinct, _CODE_LIKE) | np.isin(
+        distinct, _CODE_LIKE[_CODE_LIKE % 1 != 0].astype(np.float32)
+    )
     labelled = np.isin(distinct, list(labels))
     likely = np.isin(distinct, [code for code, label in labels.items() if _NO_ANSWER.search(label)])
     large = np.abs(distinct) > 10
-    plain = ~shaped & ~likely & ~(labelled & (large | (distinct < 0)))
+    plain = ~code_like & ~likely & ~(labelled & (large | (distinct < 0)))
     if plain.any():
         low, high = distinct[plain][[0, -1]]
         far = (np.abs(distinct) / 2 > max(-low, high)) | ((distinct < 0) & (low >= 0))
         apart = (distinct < low - 1) | (distinct > high + 1)
         likely |= far & ~plain
-        likely |= apart & shaped & (labelled | (counts > 1) & (np.abs(distinct) > 90))
-        likely[shaped] |= _are_heaped(distinct[shaped], counts[shaped], distinct[plain], counts[plain])
+        likely |= apart & code_like & (labelled | (counts > 1) & (np.abs(distinct) > 90))
+        likely[code_like] |= _are_heaped(
+            distinct[code_like], counts[code_like], distinct[plain], counts[plain]
+        )
     return distinct[likely].tolist()
 
 
 def _are_heaped(values: np.ndarray, counts: np.ndarray, others: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    """Whether each of `values` is far more frequent than any of the `others` next to it."""
+    """Whether each of `values` is far more frequent than the `others` near it, whose counts are `usual`."""
     near = np.searchsorted(others, values)[:, None] + np.arange(-_NEIGHBOURS, _NEIGHBOURS)
     return (np.abs(values) > 10) & (counts > _HEAP * usual.take(near, mode="clip").max(axis=1))
 
@@ -269,13 +298,15 @@ def _describe(code: float, labels: Mapping[float, str], rows: np.ndarray) -> str
 
 
 def _declaration(code: float, name: str, columns: Mapping[str, np.ndarray]) -> str | float:
-    """A code that other columns hold too, perhaps as a real value, is declared for this column only."""
+    """The entry of `missing` that declares a code.
+
+    If another column holds the same number, perhaps as a real value, it is declared for this column only.
+    """
     is_shared = any(code in values for other, values in columns.items() if other != name)
     return f"{name}={_written(code)}" if is_shared else json.loads(_written(code))
 
 
 def _written(code: float) -> str:
-    """99.9, though a single-precision file stores 99.900002."""
-    return to_text(
-        code if code.is_integer() or float(np.float32(code)) != code else float(str(np.float32(code)))
-    )
+    """A code as people write it: 99.9, although a single-precision file stores 99.900002."""
+    is_single = not code.is_integer() and float(np.float32(code)) == code
+    return to_text(float(str(np.float32(code))) if is_single else code)

@@ -1,6 +1,7 @@
-"""Numbers as people write them: 1234.5, "1,234.5", "1.234,5", "1 234,5" and "$1,234.50".
+"""Read numbers as people write them: 1234.5, "1,234.5", "1.234,5", "1 234,5" and "$1,234.50".
 
-The status flags that statistical offices put after a figure: "1100 e", "1100 (p)", "1100*", and ":".
+Statistical offices may put a status flag after a figure, as in "1100 e", "1100 (p)" and "1100*". The last
+functions here take those off.
 """
 
 import re
@@ -15,6 +16,7 @@ from simstudy.datafile.cells import matches, quote
 from simstudy.errors import counted
 
 MISSING = r"|\.|na|n/a|n\.a\.|#n/a|<na>|nan|null|none|#null!|\\N"
+"""A pattern for the usual ways to write a missing value. Its first alternative is the empty cell."""
 _SPACERS = " \xa0\u202f\u2009'’"
 _CURRENCIES = "$€£¥₹"
 _OTHER_MARK = {".": ",", ",": "."}
@@ -27,7 +29,7 @@ class Readings:
     point: np.ndarray
     comma: np.ndarray
     grouped: set[str]
-    """The decimal marks whose thousands separator occurs beyond doubt, as in "1,234,567"."""
+    """The decimal marks under which some cell clearly separates thousands, as "1,234,567" does under "."."""
 
     @classmethod
     def of(cls, text: pa.Array) -> "Readings":
@@ -47,26 +49,26 @@ class Readings:
         return np.isfinite(self.under(mark)) & np.isnan(self.under(_OTHER_MARK[mark]))
 
     @property
-    def doubtful(self) -> np.ndarray:
+    def ambiguous(self) -> np.ndarray:
         """Which cells are a different number under each mark, as "1,234" is."""
         return np.abs(self.point - self.comma) > 0
 
 
 def decimal_mark(column: Readings, neighbours: Iterable[Readings], expects_point: bool) -> str | None:
-    """The column's decimal mark, or None where its values depend on a guess.
+    """Work out a column's decimal mark. Returns None if its values would depend on a guess.
 
-    The column's own cells decide, else those of its neighbours, else the format. But "1,234" is taken
-    for a thousand only if some cell shows that the file separates thousands.
+    The column's own cells decide if they can, then the other number columns, and then the file's format.
+    Even so, "1,234" is read as 1234 only if some cell shows that the file separates thousands.
     """
     everyone = [column, *neighbours]
-    if not column.doubtful.any():
+    if not column.ambiguous.any():
         return max(".,", key=lambda mark: column.only_under(mark).sum())
     shown = _marks_shown([column]) or _marks_shown(everyone) or ({"."} if expects_point else set())
     if len(shown) != 1:
         return None
     mark = shown.pop()
     separates_thousands = any(mark in other.grouped for other in everyone)
-    return mark if separates_thousands or not _groups(column, mark) else None
+    return mark if separates_thousands or not _implies_thousands(column, mark) else None
 
 
 def is_plain(text: pa.Array) -> bool:
@@ -88,16 +90,17 @@ def looks_missing(text: str) -> bool:
 
 
 def _marks_shown(columns: Iterable[Readings]) -> set[str]:
+    """The decimal marks for which there is evidence: some cell is a number under that mark only."""
     return {mark for column in columns for mark in ".," if column.only_under(mark).any()}
 
 
-def _groups(column: Readings, mark: str) -> bool:
-    """Whether `mark` makes thousands of any doubtful cell."""
+def _implies_thousands(column: Readings, mark: str) -> bool:
+    """Whether, under this decimal mark, the separator in some ambiguous cell would separate thousands."""
     return bool((np.abs(column.under(mark)) > np.abs(column.under(_OTHER_MARK[mark]))).any())
 
 
 def _plain_numbers(text: pa.Array) -> np.ndarray | None:
-    """The quick way, for a column with nothing but blanks and finite numbers as programs write them."""
+    """Quickly convert a column of blanks and finite numbers as programs write them. Any other gives None."""
     try:
         values = pc.if_else(pc.equal(text, ""), None, text).cast(pa.float64())
     except pa.ArrowInvalid:
@@ -108,6 +111,7 @@ def _plain_numbers(text: pa.Array) -> np.ndarray | None:
 
 
 def _parse(text: pa.Array, mark: str) -> np.ndarray:
+    """Read each cell with this decimal mark, giving NaN where it is not a finite number."""
     other = _OTHER_MARK[mark]
     whole = "|".join([r"\d+", _in_groups(f"[{other}]"), _in_groups(f"[{_SPACERS}]")])
     valid = matches(text, rf"[-+]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?")
@@ -135,24 +139,25 @@ def _contains(text: pa.Array, part: str) -> bool:
     return bool(pc.any(pc.match_substring(text, part)).as_py())
 
 
-# Eurostat writes its letters in alphabetical order, which "usd", "eur" and "sec" are not. "bn" is a billion.
+# Eurostat's flags are these letters in alphabetical order, which keeps units such as "usd", "eur" and "sec"
+# from matching. "n" matches only alone, because "bn" means a billion.
 _LETTERS = r"b?(?:c?d?e?f?i?p?r?s?u?z?)|n"
 _FLAG = rf"[ \xa0]+(?:{_LETTERS}|E)|[ \xa0]*(?:\*+|[†‡]|\((?:{_LETTERS})\)|\[(?:{_LETTERS})\])"
 _FLAGGED = rf"^(.*\d)(?:{_FLAG})$|^:[ \xa0]*[a-z]{{0,3}}$"
 
 
 def without_flag(text: str) -> str:
-    """A cell's figure alone. Eurostat's ":" has none."""
+    """A cell's text without its status flag. Eurostat's ":", a missing value, becomes empty."""
     return re.sub(_FLAGGED, r"\1", text)
 
 
 def without_flags(text: pa.Array) -> pa.Array:
-    """The same for a column."""
+    """Apply `without_flag` to a whole column."""
     return pc.replace_substring_regex(text, _FLAGGED, r"\1")
 
 
 def flag_notes(name: str, text: pa.Array, figures: pa.Array, rows: np.ndarray) -> list[str]:
-    """Say what was taken off the cells `text` to leave `figures`."""
+    """The notes on the flags that were taken off the cells `text`, which left `figures`."""
     changed = pc.not_equal(text, figures).to_numpy(zero_copy_only=False)
     has_figure = pc.not_equal(figures, "").to_numpy(zero_copy_only=False)
     notes = []
