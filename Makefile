@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 LOWEST = $(VENV)/lowest
 # Between them, these call every library.
-LOWEST_TESTS = tests/cli/test_usage.py tests/datafile/test_formats.py tests/datafile/test_r.py \
+LOWEST_TESTS = tests/cli/test_usage.py tests/datafile/formats/test_formats.py tests/datafile/formats/test_r.py \
 	tests/studyfile/test_toml.py::test_all_faults_are_named_at_once_before_any_work \
 	'tests/released/test_stores.py::test_it_grows_to_the_released_figures[toml]' \
 	tests/report/test_export.py::test_every_format_holds_the_summary_exactly \

@@ -8,7 +8,6 @@ import pytest
 import simstudy
 from simstudy import papers
 from simstudy.studyfile import template
-from simstudy.studyfile import template as starting_design
 from simstudy.survey import FullResponse, Uniform
 from simstudy.survey.cell import realize
 from tests.command import simstudy as command
@@ -99,7 +98,7 @@ def test_small_clusters_of_very_uneven_size_are_drawn_by_size(tmp_path, caplog):
 
 def test_where_no_design_covers_the_nearest_is_written(tmp_path, caplog, monkeypatch):
     coverages = {60: 0.8, 90: 0.9, 135: 0.85, 150: 0.7}
-    monkeypatch.setattr(starting_design, "_coverage", lambda design, frame: coverages[design.n])
+    monkeypatch.setattr(template, "_coverage", lambda design, frame: coverages[design.n])
     assert written(pd.DataFrame({"y": Y}), tmp_path, None).design.n == 90
     assert "cover only about 90%" in caplog.text
 

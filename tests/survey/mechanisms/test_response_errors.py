@@ -1,4 +1,4 @@
-"""Mechanisms with response errors, and the population of areas."""
+"""Mechanisms with response errors and historical records."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,6 @@ from simstudy import InputError
 from simstudy.survey import Frame
 from simstudy.survey.data import Responses
 from simstudy.survey.mechanisms.response_errors import RECORD_FACTOR, LogisticWithErrors, UniformWithErrors
-from simstudy.survey.populations.published import AreaPopulation
 
 ALPHA = np.array([0, 0.3, 0.8, 1])
 
@@ -48,21 +47,3 @@ def test_faults_of_the_mechanism_and_of_its_errors_come_together():
     with pytest.raises(InputError) as raised:
         LogisticWithErrors("x", "increasing", strength=-1, record_probability=2, response_noise=-1)
     assert len(raised.value.faults) == 3
-
-
-def test_area_population_has_the_stated_moments():
-    population = AreaPopulation(size=100_000, areas=(4, 7), homogeneity=0.2, persistence=0.5, growth=0.25)
-    frame = population.realize(np.random.default_rng(0), None)
-    logs = np.log([frame.y, frame.x])
-    correlations = np.corrcoef([*logs, frame.column("position")])[0]
-    assert (frame.y.mean(), frame.x.mean()) == pytest.approx((100, 80))
-    assert logs.std(axis=1) == pytest.approx(0.5, abs=0.01)
-    assert correlations[1:] == pytest.approx([0.2 + 0.8 * 0.5, 0.2**0.5], abs=0.01)
-    assert np.array_equal(frame.column("area-4"), np.repeat([1, 2, 3, 4], 25_000))
-    assert set(np.bincount(frame.column("area-7"))[1:]) == {14_285, 14_286}
-
-
-@pytest.mark.parametrize("keys", [{"areas": (11,)}, {"homogeneity": 2}, {"spread": 0}, {"growth": -1}])
-def test_bad_area_population(keys):
-    with pytest.raises(InputError, match=next(iter(keys))):
-        AreaPopulation(**{"size": 10, "areas": (2,)} | keys)

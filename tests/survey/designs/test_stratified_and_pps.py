@@ -1,3 +1,5 @@
+"""SRSWOR, stratified and PPS designs: inclusion probabilities, allocation and variances."""
+
 import itertools
 import tracemalloc
 

@@ -1,16 +1,14 @@
-"""The logistic and log-log mechanisms, and the linear and correlated-gamma populations."""
+"""The logistic and log-log mechanisms."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit, logit
-from scipy.stats import skew
 
 from simstudy import InputError
 from simstudy.survey import Frame
 from simstudy.survey.mechanisms.curves import Logistic, LogLog
-from simstudy.survey.populations.published import CorrelatedGamma, LinearPopulation
 
 _rng = np.random.default_rng(0)
 FRAME = Frame(
@@ -19,10 +17,6 @@ FRAME = Frame(
     {"flat": np.ones(200), "gaps": np.r_[np.nan, np.arange(199)], "outlier": np.r_[1e12, np.arange(199)]},
 )
 directions = pytest.mark.parametrize(("nonresponse", "sign"), [("increasing", -1), ("decreasing", 1)])
-
-
-def realized(population):
-    return population.realize(np.random.default_rng(1), np.random.default_rng(2))
 
 
 @given(
@@ -84,28 +78,8 @@ def test_what_cannot_be_had_is_said_before_the_run(mechanism, message):
         lambda: Logistic("x", "increasing", strength=1, intercept=0),
         lambda: Logistic("x", "increasing", floor=1),
         lambda: LogLog("x", "increasing", -0.1),
-        lambda: LinearPopulation(size=10, b=1, variance=0),
-        lambda: CorrelatedGamma(size=10, cv=1, r_squared=73),
     ],
 )
 def test_bad_settings_are_refused(make):
     with pytest.raises(InputError):
         make()
-
-
-@pytest.mark.parametrize(("errors", "skewness"), [("normal", 0), ("exponential", 2)])
-@pytest.mark.parametrize(("a", "variance", "power"), [(0, 4.5, 1), (0.5, 13.5, 0)])
-def test_linear_populations_have_the_papers_moments(errors, skewness, a, variance, power):
-    frame = realized(
-        LinearPopulation(size=400_000, a=a, b=1.5, variance=variance, power=power, errors=errors)
-    )
-    e = (frame.y - a - 1.5 * frame.x) / np.sqrt(variance * frame.x**power)
-    assert (frame.x.mean(), e.mean(), e.var(), skew(e)) == pytest.approx((3, 0, 1, skewness), abs=0.04)
-    assert np.corrcoef(frame.x, frame.y)[0, 1] ** 2 == pytest.approx(0.6, abs=0.01)
-
-
-def test_correlated_gammas_have_the_moments_asked():
-    frame = realized(CorrelatedGamma(size=400_000, mean=50, cv=0.8, r_squared=0.73))
-    for values in (frame.x, frame.y):
-        assert (values.mean(), values.std()) == pytest.approx((50, 40), rel=0.01)
-    assert np.corrcoef(frame.x, frame.y)[0, 1] ** 2 == pytest.approx(0.73, abs=0.005)

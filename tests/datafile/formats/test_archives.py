@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from simstudy import InputError
-from simstudy.datafile.formats import detect as formats
+from simstudy.datafile.formats import detect
 from tests.datafile.reading import FILES, read, size_and_mean
 
 FRAME = pd.DataFrame({"x": [10, 20, 41], "y": [12, 19, 44]})
@@ -69,7 +69,7 @@ def test_an_archive_cut_short_is_refused_not_read_in_part(tmp_path):
 
 
 def test_the_limit_applies_to_what_is_unpacked(tmp_path, monkeypatch):
-    monkeypatch.setattr(formats, "MAX_BYTES", 1_000_000)
+    monkeypatch.setattr(detect, "MAX_BYTES", 1_000_000)
     large = CSV + b"1,2\n" * 300_000
     (tmp_path / "frame.csv.gz").write_bytes(gzip.compress(large))
     for path in (tmp_path / "frame.csv.gz", zipped(tmp_path, {"frame.csv": large})):

@@ -209,7 +209,7 @@ def test_a_variable_keeps_its_draws_in_other_populations_and_beside_new_variable
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"variables": {"y": "x", "x": "1"}}, "y: no variable 'x' lies above"),
+        ({"variables": {"y": "x", "x": "1"}}, "y: no variable 'x' is defined above"),
         ({"variables": {"z": "1"}}, "y: unknown variable 'y'"),
         ({"variables": {"z": "1", "y": "1"}, "y": "z"}, "Rename 'y'"),
         ({"normals": ("a", "b", "c"), "correlation": -0.6}, "positive definite"),
