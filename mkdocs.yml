@@ -52,6 +52,7 @@ nav:
       - Targets: methods/targets.md
       - Variances: methods/variances.md
       - One real sample: estimate.md
+      - Methods of your own: own-parts.md
   - Results:
       - Measures: measures.md
       - Reports, tables and figures: reports.md

@@ -1,6 +1,7 @@
 """The manual's examples run, page by page, and its links lead somewhere."""
 
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -32,3 +33,10 @@ def test_links_lead_to_files(page):
 def test_the_study_file_page_lists_every_kind():
     page = (ROOT / "docs" / "study-file.md").read_text(encoding="utf-8")
     assert [kind for kind in kinds(Part) if f"`{kind}`" not in page] == []
+
+
+def test_the_tables_of_variances_are_those_that_the_program_writes():
+    """If this fails, run `python docs/site/variance_tables.py`."""
+    tables = runpy.run_path(str(ROOT / "docs" / "site" / "variance_tables.py"))
+    page = tables["PAGE"].read_text(encoding="utf-8")
+    assert tables["with_tables"](page) == page

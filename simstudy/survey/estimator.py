@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from simstudy.errors import refuse, unknown
-from simstudy.study.estimate import Estimate
+from simstudy.study.estimate import Estimate, WrongReturnError
 from simstudy.survey.data import SurveyData
 from simstudy.survey.frame import Frame
 from simstudy.survey.overrides import OwnCompleted, OwnEstimator, scaled
@@ -114,7 +114,7 @@ class Estimator(Part, ABC):
             data = data.revealed()
         method, variance = _as_method(self)
         targets = data.targets or {data.target: PLAIN_TARGETS[data.target]}
-        found = variance.estimates(method, method.treat(data, rng), targets)
+        found = _estimates(method, variance, data, rng, targets)
         if degrees := data.plan.interval_degrees:
             found = {label: _with_degrees(each, degrees) for label, each in found.items()}
         return found if data.targets else found[data.target]
@@ -184,7 +184,7 @@ class Method(Estimator):
         method, variance = _heeding_completed(self), variance_of(self)
         if variance.name == "bootstrap":  # it is added last, so that it reruns a subclass's whole `estimate`
             variance = VARIANCES["none"]
-        return variance.estimates(method, method.treat(data, rng), targets)
+        return _estimates(method, variance, data, rng, targets)
 
     def faults(self, frame: Frame, plan: Plan) -> Iterator[str]:
         variance = variance_of(self)
@@ -228,6 +228,22 @@ def target_faults(estimator: Any, targets: Mapping[str, Target]) -> Iterator[str
 def overrides(estimator: Estimator, name: str) -> bool:
     """Whether a user's class has its own `estimate`, `completed` or `estimate_targets`. Ours never do."""
     return getattr(type(estimator), name) not in (getattr(Estimator, name), getattr(Method, name))
+
+
+def _estimates(
+    method: AnyMethod,
+    variance: Variance,
+    data: SurveyData,
+    rng: np.random.Generator,
+    targets: Mapping[str, Target],
+) -> dict[str, Estimate]:
+    """The one path."""
+    treated = method.treat(data, rng)
+    if not isinstance(treated, Treated):
+        raise WrongReturnError(
+            f'`treat` returned {type(treated).__name__}; return Treated(data, {{"y": values}}) or a Predicted'
+        )
+    return variance.estimates(method, treated, targets)
 
 
 def _as_method(estimator: Estimator) -> tuple[AnyMethod, Variance]:

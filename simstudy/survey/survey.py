@@ -76,7 +76,7 @@ class Survey:
         >>> from simstudy import survey
         >>> study = survey.Survey(
         ...     "first",
-        ...     populations={"firms": survey.LinearPopulation()},
+        ...     populations={"firms": survey.LinearPopulation(size=500, b=1.5, variance=1, power=1)},
         ...     design=survey.SRSWOR(50),
         ...     mechanisms={"uniform": survey.Uniform()},
         ...     rates=[0.3],

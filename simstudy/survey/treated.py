@@ -167,7 +167,8 @@ class Treated:
         """The completed y, with NaN in replicates that failed. None if y alone does not give the estimate."""
         if self.expansion is not None:
             return None
-        return np.where(any_of(self.failed)[..., None], np.nan, self.column("y"))
+        y = np.broadcast_to(self.column("y"), self.data.responded.shape)
+        return np.where(any_of(self.failed)[..., None], np.nan, y)
 
     def with_y(self, values: np.ndarray) -> "Treated":
         """The block as a subclass's `completed` has filled it in, under the design weights.

@@ -138,9 +138,8 @@ def stored(study):
 
     This is the only use of simstudy's internals here. If they move, change these imports and nothing else.
     """
-    from simstudy.store.parts import parts_of
-
     from simstudy.api.load import runnable
+    from simstudy.store.records import parts_of
 
     return {
         f"{place} {label}".strip(): [record[kind] for kind in ("source", "bytecode") if kind in record]

@@ -3,7 +3,7 @@
 import pytest
 
 from simstudy.store.records import parts_of
-from simstudy.survey import PPS, SRSWOR, MultipleRatio, Stratified, Survey, Uniform
+from simstudy.survey import PPS, SRSWOR, Mean, MultipleRatio, Ratio, Regression, Stratified, Survey, Uniform
 from simstudy.survey.populations.given import GivenPopulation
 from tests.survey.planned import businesses
 
@@ -30,3 +30,28 @@ def test_multiple_ratio_imputation(design, was_wrong, residuals):
     )
     found = parts_of(survey.study(), format_1=())["estimator"]["e"]["fingerprint"]
     assert (found != RELEASED[residuals]) == (was_wrong and residuals == "resampled")
+
+
+@pytest.mark.parametrize(("base", "was_wrong"), [(Ratio, True), (Regression, True), (Mean, False)])
+def test_a_subclass_whose_completed_was_ignored(base, was_wrong):
+    """The release stored the fingerprint of the estimator as its user made it."""
+
+    class Hundred(base):
+        def completed(self, data, rng):
+            return 100 + 0 * data.x
+
+    survey = Survey(
+        "s",
+        populations={"p": GivenPopulation(FRAME.x, FRAME.y, "", FRAME.columns)},
+        design=SRSWOR(30),
+        mechanisms={"m": Uniform()},
+        rates=[0.3],
+        estimators={"e": Hundred()},
+        samples=5,
+    )
+    study = survey.study()
+    found, released = (
+        parts_of(each)["estimator"]["e"]["source"]
+        for each in (study, study.replace(estimators=survey.estimators))
+    )
+    assert (found != released) == was_wrong

@@ -8,6 +8,14 @@ from tests.released.recording import read_table
 SIMULATED, ESTIMATED = read_table("simulated"), read_table("estimated")
 QUICK_ESTIMATORS = ["mean linearized", "ratio linearized", "ratio sarndal", "respondents srswor"]
 QUICK_SAMPLES = ["no x, total"]
+REWORDED = {
+    "the respondent mean's variance holds only under SRSWOR, and the design is stratified. "
+    'Use variance = "linearized".': (
+        'variance "srswor" holds only under SRSWOR, and the design is stratified. Use "linearized".'
+    )
+}
+"""Refusals that say the same as in the release, in other words."""
+CAUSES = [REWORDED.get(cause, cause) for cause in ESTIMATED["causes"]]
 
 
 def close_to(figures):
@@ -45,7 +53,7 @@ def test_a_sample_gives_the_released_estimates(case):
     """A later version may add default estimators, and columns of completed data."""
     rows, completed, raised = estimated(case)
     expected = {
-        label: (close_to(row[:4]), [ESTIMATED["causes"][number] for number in row[4:]])
+        label: (close_to(row[:4]), [CAUSES[number] for number in row[4:]])
         for label, row in ESTIMATED[case]["table"].items()
     }
     assert not raised

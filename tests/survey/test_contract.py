@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from simstudy.survey import SRSWOR, Estimator, Frame, SurveyData
+from simstudy.survey import SRSWOR, Census, Cluster, Design, Estimator, Frame, Poisson, SurveyData, Systematic
 from simstudy.survey.data import Responses
 from simstudy.survey.designs.pps import PPS
 from simstudy.survey.designs.srswor import Stratified
@@ -27,7 +27,7 @@ VARIANTS = {
         MODELLED | {"on": "prediction", "classes": "industry"},
         {"neighbours": 3, "donor": "random", "imputations": 2},
     ],
-    "propensity": [MODELLED, MODELLED | {"bins": 3}],
+    "propensity": [MODELLED, MODELLED | {"bins": 3}, {"variance": "ordinary"}],
     "duplication": [*BALANCED, *LINEARIZED],
     "full-response": [{}],
     "historical": [
@@ -48,6 +48,7 @@ VARIANTS = {
     ],
     "regression": [
         {"variance": "two-phase"},
+        {"variance": "ordinary"},
         {"variance": "linearized"},
         {"variance": "linearized", "response": "known"},
         {"variance": "two-phase-residual"},
@@ -61,9 +62,20 @@ VARIANTS = {
     ],
     "respondent-mean": [{}, {"variance": "none"}, LINEARIZED[0]],
     "robust-ratio": [{}, {"modified": True}],
-    "weighting": [*BALANCED, *LINEARIZED],
+    "weighting": [*BALANCED, *LINEARIZED, {"variance": "ordinary"}],
 }
-DESIGNS = {"srswor": SRSWOR(40), "stratified": Stratified("size", 40, "neyman"), "pps": PPS(40)}
+DESIGNS = {
+    "srswor": SRSWOR(40),
+    "stratified": Stratified("size", 40, "neyman"),
+    "pps": PPS(40),
+    "census": Census(),
+    "poisson": Poisson(45),
+    "systematic": Systematic(40),
+    "cluster": Cluster("town", 10),
+}
+QUICK_DESIGNS = ("srswor", "stratified", "pps")
+WEIGHTING = {"respondent-mean", "weighting", "duplication", "historical"}
+WEIGHTING |= {"calibration", "propensity", "doubly-robust"}
 
 _rng, _businesses = np.random.default_rng(1), businesses()
 N = _businesses.size
@@ -74,18 +86,20 @@ RESPONDED = _rng.random(N) < P
 
 
 def population(x=X, y=Y, history=HISTORY):
-    return Frame(x, y, {**_businesses.columns, "history": history})
+    return Frame(x, y, {**_businesses.columns, "history": history, "town": np.arange(N) % 30})
 
 
 def block(design, frame=None, *, order=None, responded=RESPONDED, repeats=1, target="mean"):
     """Always the same two samples with the same respondents, whatever the order of the frame's rows."""
     usual, usual_rows = population().sorted_by_x()
-    sampled = usual_rows[design.plan(usual).draw(np.random.default_rng(2), 2)]
+    drawn = design.plan(usual).draw(np.random.default_rng(2), 2)
     frame, order = frame or population(), np.arange(N) if order is None else order
     columns = {name: column[order] for name, column in frame.columns.items()}
     frame, rows = Frame(frame.x[order], frame.y[order], columns).sorted_by_x()
     names = order[rows]
-    units = np.sort(np.argsort(names)[sampled])
+    units = np.sort(np.where(drawn < 0, N, np.argsort(names)[usual_rows[drawn]]))
+    last = np.where(units < N, units, 0).max(axis=1, keepdims=True)
+    units = np.where(units < N, units, last - N)  # the padding of a sample of random size
     responses = Responses(responded[names[units]][:, None].repeat(repeats, axis=1), P[names[units]][:, None])
     return SurveyData(frame, design.plan(frame), units, responses, target)
 
@@ -111,12 +125,19 @@ def figures(estimator, data, seed=0):
 ESTIMATORS = [kinds(Estimator)[kind](**keys) for kind, variants in VARIANTS.items() for keys in variants]
 every_estimator = pytest.mark.parametrize(
     ("estimator", "design"),
-    [pytest.param(e, DESIGNS[name], id=f"{e}-{name}") for e in ESTIMATORS for name in accepted(e)],
+    [
+        pytest.param(
+            e, DESIGNS[name], id=f"{e}-{name}", marks=() if name in QUICK_DESIGNS else pytest.mark.slow
+        )
+        for e in ESTIMATORS
+        for name in accepted(e)
+    ],
 )
 
 
 def test_every_kind_is_held_to_the_contract():
     assert VARIANTS.keys() == kinds(Estimator).keys()
+    assert DESIGNS.keys() == kinds(Design).keys()
     assert all(accepted(estimator) for estimator in ESTIMATORS)
 
 
@@ -145,11 +166,11 @@ def test_equivariant_in_scale(estimator, design):
 def test_is_the_full_sample_estimator_at_full_response(estimator, design, target):
     data = block(design, responded=np.ones(N, bool), target=target)
     size = data.weights.sum(axis=-1) if target == "mean" else 1
-    expected = (data.weights * data.y).sum(axis=-1) / size
-    centred = data.y - expected[..., None] if target == "mean" else data.y
+    expected = (data.weights * data.y_or_zero).sum(axis=-1) / size
+    centred = data.y_or_zero - expected[..., None] if target == "mean" else data.y_or_zero
     variance = data.plan.total_variance(centred, data.units) / size**2
     for found, value in zip(figures(estimator, data), (expected, variance), strict=False):
-        np.testing.assert_allclose(found, value, rtol=1e-9)
+        np.testing.assert_allclose(found, value, rtol=1e-9, atol=1e-20 * expected.max() ** 2)
 
 
 @every_estimator
@@ -165,7 +186,9 @@ def test_blind_to_the_y_of_nonrespondents(estimator, design, unseen):
 def test_completed_data_keep_the_responses_and_give_the_estimate(estimator, design):
     data = block(design, repeats=3, target="total")
     completed = estimator.completed(data.revealed(), np.random.default_rng(0))
-    if completed is not None:
+    makes_one_data_set = estimator.kind not in WEIGHTING and getattr(estimator, "imputations", 1) == 1
+    assert (completed is not None) == makes_one_data_set
+    if makes_one_data_set:
         np.testing.assert_array_equal(completed[data.responded], data.y[data.responded])
         np.testing.assert_allclose((data.weights * completed).sum(axis=-1), figures(estimator, data)[0])
 

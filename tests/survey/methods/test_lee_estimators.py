@@ -15,9 +15,8 @@ from simstudy import InputError
 from simstudy.survey import SRSWOR, Frame, MultipleNearestNeighbour, MultipleRatio, SurveyData
 from simstudy.survey.data import Responses
 from simstudy.survey.designs.srswor import SimplePlan
+from simstudy.survey.methods.imputed import Recipients, mean_and_variance
 from simstudy.survey.methods.nearest import NearestNeighbour, Neighbours
-from simstudy.survey.recipients import Recipients
-from simstudy.survey.variances.closed_forms import mean_and_variance
 from simstudy.survey.variances.rubin import rubin
 from tests.benchmarks.lee1994 import one_replicate
 from tests.survey.blocks import causes, one_sample, outcome, worked_expected, worked_sample

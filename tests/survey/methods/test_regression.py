@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from simstudy import InputError
 from simstudy.survey import SRSWOR, Frame, Ratio
 from simstudy.survey.designs.srswor import SimplePlan, Stratified
-from simstudy.survey.fits import response_fit as response_classes
+from simstudy.survey.methods import regression_by_response
 from simstudy.survey.methods.regression import Regression
 from tests.survey import beaumont_formulas as paper
 from tests.survey.blocks import causes, one_sample, outcome, worked_expected, worked_sample
@@ -176,7 +176,7 @@ def test_cycles_are_counted_and_settled_by_a_fair_coin():
 
 
 def test_an_unfinished_fit_is_not_used(monkeypatch):
-    monkeypatch.setattr(response_classes, "MAX_PASSES", 1)
+    monkeypatch.setattr(regression_by_response, "MAX_PASSES", 1)
     result = outcome(Regression(response="robust", limits=[50, 100]), worked_sample())
     assert causes(result) == {"no convergence in 1 passes"}
 

@@ -63,7 +63,7 @@ def test_the_shares_give_back_the_imputed_values(estimator, missing):
     frame, rng = businesses(60), np.random.default_rng(0)
     data = one_sample(frame.x, frame.y, rng.permutation(60) >= missing, 200, columns=frame.columns)
     treated, a = estimator.treat(data, rng), rng.normal(size=(1, 1, 60))
-    imputed = (a * treated.values)[~data.responded].sum()
+    imputed = (a * treated.column("y"))[~data.responded].sum()
     assert (treated.fit.shares(a) * data.y_or_zero).sum() == pytest.approx(imputed, rel=1e-9)
 
 

@@ -72,7 +72,7 @@ def test_multiple_imputation_of_a_mean_has_the_moments_of_the_bayesian_bootstrap
     [
         ({"imputations": 5}, "needs random values"),
         ({"imputations": 5, "residuals": "drawn", "variance": "linearized"}, "Rubin"),
-        ({"classes": "industry", "variance": "two-phase"}, "no model of response"),
+        ({"classes": "industry", "variance": "two-phase"}, "without classes and without drawn residuals"),
     ],
 )
 def test_settings_that_do_not_go_together_are_refused(keys, message):
