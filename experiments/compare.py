@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 import simstudy
-from simstudy.papers.comparison import band
+from simstudy.papers.paper import band
 
 HERE = Path(__file__).parent
 

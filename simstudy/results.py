@@ -1,17 +1,19 @@
-"""The results of a study, as users meet them."""
+"""The public `Results`, which offers a store's numbers, tables, figures and report in one place."""
 
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import pandas as pd
+
 from simstudy.errors import InputError, refuse, unknown
 from simstudy.report.document import claim, publish
-from simstudy.report.sections import size
-from simstudy.summary.export import export, to_frame
-from simstudy.summary.selection import as_list
-from simstudy.summary.stored import StoredResults
-from simstudy.summary.tables.table import tabulate
+from simstudy.report.sections import study_size
+from simstudy.summary.export import export_summary, long_table
+from simstudy.summary.selection import Where, as_list
+from simstudy.summary.stored import Measures, StoredResults
+from simstudy.summary.tables.table import Digits, Names, Table, tabulate
 
 if TYPE_CHECKING:
     from simstudy.report.plots import Plots
@@ -20,15 +22,134 @@ _FIGURE_FORMATS = ("svg", "pdf", "png")
 
 
 class Results(StoredResults):
-    """The results in a store: `Results("study.zarr")`."""
+    """The results of a study, read from its store.
 
-    table = tabulate
-    export = export
-    to_frame = to_frame
+    `simstudy.run` returns one, and `Results(path)` opens a store later. Nothing here simulates. You can open
+    a store during a run: the results then stay as they were when they were first read, and incomplete figures
+    are marked.
+
+    Use `table`, `plot` and `report` to look at the results, and `summary`, `to_frame` and `export` to compute
+    with them. `replicates` and `failures` go down to single replicates.
+
+    Args:
+        path: The store: a folder such as "study.zarr", or `s3://BUCKET/NAME.zarr`.
+
+    Example:
+        >>> import simstudy
+        >>> study = simstudy.Study(
+        ...     "means",
+        ...     factors={"n": [10, 40]},
+        ...     generate=lambda rng, size, n: rng.normal(10, 1, (size, n)),
+        ...     estimators={"mean": lambda data: data.mean(axis=-1)},
+        ...     truth=10.0,
+        ...     samples=500,
+        ... )
+        >>> _ = simstudy.run(study, "means.zarr", workers=0)
+        >>> results = simstudy.Results("means.zarr")
+        >>> print(results.table(columns="n", measures="rmse"))
+        RMSE
+        <BLANKLINE>
+        estimator         n = 10         n = 40
+        ---------  -------------  -------------
+        mean       0.348 (0.014)  0.163 (0.005)
+        <BLANKLINE>
+        Monte Carlo standard errors in brackets.
+        >>> results.summary("rmse")["value"].sel(n=40, estimator="mean").round(3).item()
+        0.163
+    """
+
+    def table(
+        self,
+        rows: Names = (),
+        columns: Names = (),
+        measures: Measures = None,
+        *,
+        where: Where | None = None,
+        reference: str | None = None,
+        digits: Digits = None,
+        mcse: bool = True,
+        caption: str = "",
+    ) -> Table:
+        """Make a table of measures, averaged over every factor that it does not name.
+
+        Estimators and targets are never averaged, unless you name a group of them. Nor is size averaged with
+        power. The dimensions that keep these apart are added as the innermost rows.
+
+        Args:
+            rows: What goes down the side, outermost first: one or several factors, groups, "estimator" or
+                "measure". By default only the estimators.
+            columns: What goes across the top, in the same way. Unless "measure" is named in `rows` or
+                `columns`, the measures are the innermost columns.
+            measures: One or several names, such as "rmse" or "coverage@90", or `Measure` values. By default
+                bias, RMSE and coverage, and any tests and scores. Bias and RMSE are then relative to the
+                truth, unless it is near zero in some cell.
+            where: The levels to use, such as `{"shape": "ratio", "rate": [0.1, 0.2]}`. By default all.
+            reference: The label of the estimator with which `relative_precision` and `relative_efficiency`
+                compare the others. By default there is none.
+            digits: The number of decimals, or a dict of them by measure. By default each figure gets the
+                decimals that its Monte Carlo standard error (MCSE) supports.
+            mcse: Whether to show the MCSE in brackets. By default True.
+            caption: The title above the table. By default there is none, or the measure's title if no column
+                names it.
+
+        Returns:
+            A `Table`, which you can print, or write as Markdown, HTML, LaTeX or CSV.
+        """
+        return tabulate(
+            self,
+            rows,
+            columns,
+            measures,
+            where=where,
+            reference=reference,
+            digits=digits,
+            mcse=mcse,
+            caption=caption,
+        )
+
+    def to_frame(
+        self,
+        measures: Measures = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        where: Where | None = None,
+        reference: str | None = None,
+    ) -> pd.DataFrame:
+        """Compute the same figures as `summary`, as a pandas data frame with one row for each.
+
+        Args:
+            measures: One or several names or `Measure` values. By default those that `summary` gives.
+            by: The dimensions and groups to keep; the others are averaged over. By default every factor, and
+                "estimator".
+            where: The levels to use, such as `{"shape": "ratio", "rate": [0.1, 0.2]}`. By default all.
+            reference: The label of the estimator with which `relative_precision` and `relative_efficiency`
+                compare the others. By default there is none.
+
+        Returns:
+            A column for each dimension that is kept, and then `measure`, `value`, `mcse`, `replicates` and
+            `failed`. Cells that the study excludes have no rows.
+        """
+        return long_table(self.summary(measures, by=by, where=where, reference=reference))
+
+    def export(self, file: str | os.PathLike[str]) -> Path:
+        """Write every measure of every cell and estimator to a file, for use in other software.
+
+        CSV and Parquet files hold `to_frame()`: a column for each factor and for any `target`, and then
+        `estimator`, `measure`, `value`, `mcse`, `replicates` and `failed`. Excluded cells have no rows. A
+        NetCDF file holds `summary()`, in which those cells are NaN.
+
+        Args:
+            file: A path that ends in .csv, .parquet or .nc. An earlier export at that path is replaced, but
+                any other file is left alone and the export is refused.
+
+        Returns:
+            The path of the file.
+        """
+        return export_summary(self, file)
 
     @property
     def plot(self) -> "Plots":
-        """The figures, as in `results.plot.lines("coverage", x="n")`."""
+        """The standard figures, as in `results.plot.lines("coverage", x="n")`. See `help(results.plot)`."""
         from simstudy.report.plots import Plots
 
         return Plots(self)
@@ -42,17 +163,24 @@ class Results(StoredResults):
         verdict: bool = True,
         timings: bool = False,
     ) -> Path:
-        """Write index.html, README.md, tables/ and figures/ into `folder`, and return the page's path.
+        """Write a report of the study: its findings, design, tables, figures and failures.
 
         Args:
-            figures: "pdf" or "png", to save figures in these formats as well as SVG.
-            criterion: The measure to choose by, such as "interval_width". For a score, say which way is
-                better: "lowest:loss" or "highest:hits". By default RMSE, and power for tests.
-            verdict: Whether to judge and recommend estimators at all.
-            timings: Add a last section on CPU time, the one part that differs from run to run.
+            folder: Where to write index.html, README.md, tables/ and figures/. The files of an earlier report
+                are replaced. If any other file would be replaced, the report is refused.
+            figures: "pdf", "png" or both, to save the figures in these formats too. By default only as SVG.
+            criterion: The measure by which the best estimator is chosen, such as "interval_width". For a
+                score or a measure of your own, say which way is better: "lowest:loss" or "highest:hits". By
+                default RMSE, and power for tests.
+            verdict: Whether to judge and recommend estimators. By default True.
+            timings: Whether to add a last section on CPU time, which is the only part that differs from run
+                to run. By default False.
+
+        Returns:
+            The path of index.html.
         """
         from simstudy.report.standard import standard_report
-        from simstudy.report.verdict.trust import rank
+        from simstudy.report.verdict.ranking import rank
 
         formats, folder = as_list(figures), Path(folder).expanduser()
         refuse(unknown("figure format", f, _FIGURE_FORMATS) for f in formats if f not in _FIGURE_FORMATS)
@@ -65,7 +193,7 @@ class Results(StoredResults):
         return publish(standard_report(self, rankings, timings), folder, formats)
 
     def __repr__(self) -> str:
-        return f"Results of {self.name}: {size(self)}\n\n{self.table()!r}"
+        return f"Results of {self.name}: {study_size(self)}\n\n{self.table()!r}"
 
     def _repr_html_(self) -> str:
-        return self.table(caption=f"{self.name}: {size(self)}")._repr_html_()
+        return self.table(caption=f"{self.name}: {study_size(self)}")._repr_html_()

@@ -1,7 +1,4 @@
-"""`simstudy status` and `simstudy verify`.
-
-`simstudy table`, `report` and `export`.
-"""
+"""The commands that only read a store: `status`, `verify`, `table`, `report` and `export`."""
 
 import json
 import logging
@@ -14,11 +11,24 @@ from typer import Option
 from simstudy.cli.options import Filters, StorePath, parse_filters
 from simstudy.errors import RunError
 
+Dimensions = Annotated[
+    list[str] | None,
+    Option(metavar="DIMS", help="Factors, groups, estimator or measure, separated by commas."),
+]
+
+
+class TableFormat(StrEnum):
+    text = "text"
+    markdown = "markdown"
+    html = "html"
+    latex = "latex"
+    csv = "csv"
+
 
 def status(
     store: StorePath, as_json: Annotated[bool, Option("--json", help="Print JSON, with every cause.")] = False
 ) -> None:
-    """Show how far a store is, and what failed. It works during a run."""
+    """Show how much of a study is done, and what failed. This also works during a run."""
     from simstudy.store.reader import open_store
     from simstudy.store.status import as_text, read_state, status_of
 
@@ -28,28 +38,14 @@ def status(
 
 def verify(store: StorePath) -> None:
     """Check every file of a store. Exit with 1 if any is damaged or missing."""
-    from simstudy.store import verify as checks
     from simstudy.store.reader import open_store
+    from simstudy.store.verify import verify as verify_store
 
-    state = checks.verify(open_store(store)).state
+    state = verify_store(open_store(store)).state
     if state.damage:
         print("\n".join(state.damage))
         raise RunError(f"{store} is damaged. Run the study again to recompute what was lost.")
     print(f"{store} is sound{'' if state.complete else ', and incomplete'}.")
-
-
-class Format(StrEnum):
-    text = "text"
-    markdown = "markdown"
-    html = "html"
-    latex = "latex"
-    csv = "csv"
-
-
-Dimensions = Annotated[
-    list[str] | None,
-    Option(metavar="DIMS", help="Factors, groups, estimator or measure, with commas between."),
-]
 
 
 def table(
@@ -61,9 +57,13 @@ def table(
     ] = None,
     where: Filters = None,
     reference: Annotated[
-        str | None, Option(metavar="ESTIMATOR", help="For relative_precision and relative_efficiency.")
+        str | None,
+        Option(
+            metavar="ESTIMATOR",
+            help="The estimator that relative_precision and relative_efficiency compare with.",
+        ),
     ] = None,
-    format: Annotated[Format, Option(help="What to print.")] = Format.text,
+    format: Annotated[TableFormat, Option(help="The format of the table.")] = TableFormat.text,
     digits: Annotated[
         int | None, Option(metavar="N", min=0, max=15, help="Decimals. [default: those the MCSE supports]")
     ] = None,
@@ -98,7 +98,7 @@ def report(
         ),
     ] = None,
     verdict: Annotated[bool, Option(help="Whether to judge and recommend estimators.")] = True,
-    timings: Annotated[bool, Option("--timings", help="Add accuracy against CPU time.")] = False,
+    timings: Annotated[bool, Option("--timings", help="Add a section on accuracy against CPU time.")] = False,
 ) -> None:
     """Write a report: findings, design, tables, figures and failures, as HTML and Markdown."""
     from simstudy.results import Results
@@ -124,4 +124,5 @@ def export(
 
 
 def _names(given: list[str] | None) -> list[str]:
+    """Collect the names from an option that may be repeated, and may hold several names with commas."""
     return [name.strip() for text in given or [] for name in text.split(",") if name.strip()]

@@ -1,4 +1,4 @@
-"""The five papers, each an ordinary study with a report of its own."""
+"""The five papers that simstudy reproduces. Each is an ordinary study file with a report of its own."""
 
 from pathlib import Path
 

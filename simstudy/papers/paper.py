@@ -1,13 +1,16 @@
-"""What a paper's folder declares, and the results that its report is written from.
+"""Declare a paper, and compare its published figures with ours.
 
-Tables in the layouts that Rancourt, Lee and Särndal use in both their papers.
+No paper publishes its populations, so a published figure is compared with a *band*: the range that the same
+figure covers over fresh draws of the populations. The last functions lay out the tables that several papers'
+reports share.
 """
 
 import importlib
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,30 +18,42 @@ import pandas as pd
 import xarray as xr
 
 from simstudy import papers
-from simstudy.papers.comparison import compare, read_published
 from simstudy.report.document import Exhibit, Section
 from simstudy.results import Results
-from simstudy.summary.selection import Where, number
-from simstudy.summary.stored import Measures
+from simstudy.study.measures import Measure
+from simstudy.summary.selection import Where
+from simstudy.summary.stored import Measures, StoredResults
+from simstudy.summary.summary import with_mcse
 from simstudy.summary.tables.table import Table
+from simstudy.summary.wording import number
 from simstudy.survey import Survey
+
+KEYS = ["table", "group", "mechanism", "estimator", "measure"]
+"""The columns that identify a published figure."""
+COLUMNS = [*KEYS, "published", "published_se", "value", "mcse", "low", "high", "inside"]
+"""The columns of comparison.csv."""
+CONTENT = 0.95
+"""The share of population draws that a band is meant to hold."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Paper:
-    """The `PAPER` of a folder's report.py, which lies beside study.toml and published.csv.
+    """What the report of one paper needs to know.
 
-    A published figure is compared with the average over all the cells that its `group` and `mechanism` pick.
+    Each paper's folder holds study.toml, any published.csv, and a report.py that defines one of these as
+    `PAPER`. A published figure is compared with our average over the cells that its `group` and `mechanism`
+    select.
 
     Args:
         title: The report's title.
         citation: Authors, year, title and journal.
-        sections: The report's own sections, which follow the comparison.
-        groups: The cells that each published `group` means. By default, the population of that label.
-        mechanisms: Likewise for `mechanism`. An empty `Where` means all.
-        uncounted: Why a published row is shown but not counted, as a sentence; "" if it counts.
-        comparison: The rows of comparison.csv, for a paper that publishes no figures. Its report then
-            opens with its own sections.
+        sections: A function that yields the report's own sections, which follow the comparison.
+        groups: The cells that each published `group` stands for. By default the population with that label.
+        mechanisms: The same for each published `mechanism`. An empty `Where` selects all cells.
+        uncounted: A function that takes a published row, and returns a sentence on why it is shown but not
+            counted, or "" if it counts.
+        comparison: For a paper that publishes no figures, a function that returns the rows of comparison.csv.
+            The report then opens with the paper's own sections.
     """
 
     title: str
@@ -50,7 +65,7 @@ class Paper:
     comparison: Callable[["Reproduction"], pd.DataFrame] | None = None
 
     def cells(self, group: str, mechanism: str) -> Where:
-        """The cells behind a published figure."""
+        """Select the cells behind a published figure."""
         return {
             **self.groups.get(group, {"population": group}),
             **self.mechanisms.get(mechanism, {"mechanism": mechanism}),
@@ -58,7 +73,10 @@ class Paper:
 
 
 class Reproduction(Results):
-    """A paper's results. Further draws or levels that its store may hold stay out of every figure."""
+    """The results of a paper's study.
+
+    The store may hold further draws or levels from earlier runs. They are left out of every summary.
+    """
 
     def __init__(self, path: str | os.PathLike[str], survey: Survey) -> None:
         super().__init__(path)
@@ -84,6 +102,7 @@ class Reproduction(Results):
 
     @cached_property
     def published(self) -> pd.DataFrame:
+        """The rows of the paper's published.csv."""
         return read_published(papers.study_file(self.name).with_name("published.csv"))
 
     @cached_property
@@ -92,8 +111,80 @@ class Reproduction(Results):
         return self.paper.comparison(self) if self.paper.comparison else self.compare(self.published)
 
     def compare(self, published: pd.DataFrame, measures: Measures = None) -> pd.DataFrame:
-        """Set rows like those of `published` beside ours. `measures` stand in for those of the same name."""
+        """Compare rows like those of published.csv with ours. `measures` replace those of the same name."""
         return compare(published, self, self.paper.cells, self.measures(measures) if measures else ())
+
+
+def read_published(path: Path) -> pd.DataFrame:
+    """Read published figures as text, so that each keeps the decimals with which it was printed."""
+    return pd.read_csv(path, dtype=str, keep_default_na=False)
+
+
+def compare(
+    published: pd.DataFrame,
+    results: StoredResults,
+    cells: Callable[[str, str], Where],
+    instead: Sequence[Measure] = (),
+) -> pd.DataFrame:
+    """Add our `value` and `mcse` to the published rows, and with population draws `low`, `high` and `inside`.
+
+    With draws, `value` is the mean over them, and `mcse` is its error with those populations held fixed.
+    `cells` turns a published group and mechanism into a selection. The measures `instead` replace those of
+    the same name, to try another reading of the paper.
+    """
+    ours = pd.DataFrame.from_dict(dict(_our_figures(published, results, cells, instead)), orient="index")
+    rows = published.join(ours.reindex(columns=["value", "mcse", "low", "high"]))
+    figure = rows["published"].astype(float)
+    inside = (rows["low"] <= figure) & (figure <= rows["high"])
+    return rows.assign(inside=inside.astype("boolean").where(_has_draws(results) & figure.notna()))
+
+
+def band(draws: np.ndarray, printed: str) -> tuple[float, float]:
+    """Return the central 95% of a figure's K draws, widened by half a unit of the last printed digit.
+
+    The quantile p is the draw of rank p(K + 1), interpolated (Hyndman and Fan 1996, definition 6). Of the
+    usual rules, this is the one whose band holds one more draw, such as the paper's, 95% of the time.
+    """
+    low, high = np.quantile(draws, [(1 - CONTENT) / 2, (1 + CONTENT) / 2], method="weibull")
+    half_unit = 0.5 * 10.0 ** -len(printed.partition(".")[2])
+    return low - half_unit, high + half_unit
+
+
+def expected_share(draws: int) -> float:
+    """Return the chance that a band holds one more draw. Under 39 draws it is their range, and holds less."""
+    return min(CONTENT, (draws - 1) / (draws + 1))
+
+
+def _our_figures(
+    published: pd.DataFrame,
+    results: StoredResults,
+    cells: Callable[[str, str], Where],
+    instead: Sequence[Measure],
+) -> Iterator[tuple[int, dict[str, float]]]:
+    """Yield the index of each published row, with our value, its MCSE and any band."""
+    by = ["draw", "estimator"] if _has_draws(results) else ["estimator"]
+    replaced = {measure.name: measure for measure in instead}
+    for (group, mechanism), rows in published.groupby(["group", "mechanism"], sort=False):
+        measures = [replaced.get(name, name) for name in rows["measure"].unique()]
+        where = {**cells(group, mechanism), "estimator": list(rows["estimator"].unique())}
+        summary = results.summary(measures, by=by, where=where, deviations=True)
+        means = _mean_over_draws(summary)[["value", "mcse"]].to_dataframe(["estimator", "measure"])
+        for index, row in rows.iterrows():
+            at = {"estimator": row["estimator"], "measure": row["measure"]}
+            figure = {name: float(means.at[tuple(at.values()), name]) for name in ("value", "mcse")}
+            if "draw" in by:
+                figure["low"], figure["high"] = band(summary["value"].sel(at).to_numpy(), row["published"])
+            yield index, figure
+
+
+def _mean_over_draws(summary: xr.Dataset) -> xr.Dataset:
+    if "draw" not in summary.dims:
+        return summary
+    return with_mcse(summary[["value", "deviation"]].mean("draw", skipna=False))
+
+
+def _has_draws(results: StoredResults) -> bool:
+    return "draw" in results.manifest.factors
 
 
 def averages(
@@ -103,7 +194,7 @@ def averages(
     estimators: Sequence[str],
     measures: Sequence[str],
 ) -> xr.Dataset:
-    """Our figures by the published labels, with the dimensions `populations` and `mechanism`."""
+    """Average our figures by the published labels, along the dimensions `populations` and `mechanism`."""
 
     def average(group: str, mechanism: str) -> xr.Dataset:
         where = {**run.paper.cells(group, mechanism), "estimator": estimators}
@@ -121,19 +212,23 @@ def as_printed(
     headings: Mapping[str, str],
     notes: Sequence[str],
 ) -> Table:
-    """One decimal and no brackets, as in print."""
+    """Lay out a table as the papers print theirs, with one decimal and no MCSEs in brackets."""
     largest = number(float(figures["mcse"].max()), 2)
     notes = [*notes, f"The largest Monte Carlo standard error is {largest}; the CSV file has each."]
     return Table.from_summary(figures, rows, columns, digits=1, mcse=False, notes=notes, headings=headings)
 
 
 def over_draws(run: Reproduction) -> list[str]:
-    """The note that a table needs if its figures are means over population draws."""
+    """Return the note that a table needs if its figures are means over population draws."""
     return [f"Means over {run.survey.draws} draws of the populations."] if run.survey.draws else []
 
 
 def populations(run: Reproduction, constants: str, spread: str) -> Exhibit:
-    """Table 1: each population's `constants`, and its correlation and mean as drawn."""
+    """Make Table 1 of the two 1994 papers: each population's model, and its correlation and mean as drawn.
+
+    Each letter of `constants` names a parameter of the model, and `spread` describes the spread of y in
+    words.
+    """
     rows = {}
     for label, population in run.survey.populations.items():
         stored = run.attachment(f"population/{label}").groupby("draw")
@@ -152,4 +247,5 @@ def populations(run: Reproduction, constants: str, spread: str) -> Exhibit:
 
 
 def first_draw(run: Reproduction, population: str) -> pd.DataFrame:
+    """Return the stored units of a population's first draw."""
     return run.attachment(f"population/{population}").query("draw == 1")

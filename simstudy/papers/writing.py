@@ -1,7 +1,4 @@
-"""Putting a paper's report together.
-
-How a paper's report opens: how well the published figures agree with ours.
-"""
+"""Write a paper's report, which opens with how well the published figures agree with ours."""
 
 import logging
 import tomllib
@@ -11,17 +8,24 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from simstudy.papers.comparison import COLUMNS, KEYS, expected_share
-from simstudy.papers.paper import Reproduction
+from simstudy.papers.paper import COLUMNS, KEYS, Reproduction, expected_share
 from simstudy.report import sections
-from simstudy.report.document import Block, Caution, Document, Exhibit, Section, publish
+from simstudy.report.document import Caution, Document, Exhibit, PageBlock, Section, publish
 from simstudy.report.plots import exhibit
 from simstudy.report.plots.style import COLOURS, REFERENCE, Figure, Look, legend, panels
 from simstudy.store.backends.folder import patiently
-from simstudy.summary.selection import heading
 from simstudy.summary.tables.table import Table
+from simstudy.summary.wording import heading
 
 log = logging.getLogger("simstudy")
+
+_LARGEST = 10
+_LOOKS: dict[str, Look] = {
+    "published figure": {"color": COLOURS[0], "marker": "o"},
+    "inside its band": {"color": COLOURS[0], "marker": "o"},
+    "outside its band": {"color": COLOURS[1], "marker": "s"},
+    "not counted": {"color": REFERENCE["color"], "marker": "^"},
+}
 
 
 def write_report(run: Reproduction, folder: Path) -> Path:
@@ -39,43 +43,11 @@ def write_report(run: Reproduction, folder: Path) -> Path:
     return page
 
 
-def _cautions(run: Reproduction) -> Iterator[Block]:
-    if (samples := _samples(run)) < (full := _full_samples(run)):
-        wider = " and the bands wider" if run.survey.draws and not run.paper.comparison else ""
-        yield Caution(
-            f"This run has {samples:,} of the study's {full:,} samples in each cell, so its figures are "
-            f"noisier{wider} than at full size. Noise also raises an absolute bias that is near zero."
-        )
-
-
-def _command(run: Reproduction) -> str:
-    draws = f" --draws {run.survey.draws}" if run.survey.draws else ""
-    samples = f" --samples {_samples(run)}" if _samples(run) != _full_samples(run) else ""
-    return f"simstudy reproduce {run.name}{draws}{samples}"
-
-
-def _samples(run: Reproduction) -> int:
-    """Those in the store, which may be more than this run asked for."""
-    return int(np.min(run.state.done[run.state.asked]))
-
-
-def _full_samples(run: Reproduction) -> int:
-    return tomllib.loads(run.survey.source["text"])["samples"]
-
-
-_LARGEST = 10
-_LOOKS: dict[str, Look] = {
-    "published figure": {"color": COLOURS[0], "marker": "o"},
-    "inside its band": {"color": COLOURS[0], "marker": "o"},
-    "outside its band": {"color": COLOURS[1], "marker": "s"},
-    "not counted": {"color": REFERENCE["color"], "marker": "^"},
-}
-
-
 def agreement(run: Reproduction) -> Section:
+    """Write the section that compares the published figures with ours."""
     rows, reasons = run.comparison, _reasons(run)
     kept = rows[reasons == ""]
-    blocks: list[Block] = [verdict(run)]
+    blocks: list[PageBlock] = [verdict(run)]
     if run.survey.draws or len(kept):
         blocks.append(_method(run.survey.draws))
     blocks += [
@@ -92,7 +64,7 @@ def agreement(run: Reproduction) -> Section:
 
 
 def verdict(run: Reproduction) -> str:
-    """The outcome in one sentence."""
+    """Sum up the comparison in one sentence."""
     rows = run.comparison[_reasons(run) == ""]
     if not len(rows):
         return f"None of the {len(run.comparison)} published figures is counted."
@@ -104,7 +76,7 @@ def verdict(run: Reproduction) -> str:
 
 
 def scoreboard(comparisons: Mapping[str, pd.DataFrame], name: str) -> Table:
-    """A row for each set of compared figures: how many are inside, and how far they are from ours."""
+    """Tabulate for each set of figures how many are inside their bands, and how far they are from ours."""
 
     def score(rows: pd.DataFrame) -> dict[str, float]:
         inside = {"Inside": rows["inside"].sum()} if rows["inside"].notna().any() else {}
@@ -115,15 +87,45 @@ def scoreboard(comparisons: Mapping[str, pd.DataFrame], name: str) -> Table:
     return Table.from_frame(frame, digits=2, notes=["Differences are absolute, in percentage points."])
 
 
+def _cautions(run: Reproduction) -> Iterator[PageBlock]:
+    """Warn if the run has fewer samples than the paper's study."""
+    if (samples := _samples(run)) < (full := _full_samples(run)):
+        wider = " and the bands wider" if run.survey.draws and not run.paper.comparison else ""
+        yield Caution(
+            f"This run has {samples:,} of the study's {full:,} samples in each cell, so its figures are "
+            f"noisier{wider} than at full size. Noise also raises an absolute bias that is near zero."
+        )
+
+
+def _command(run: Reproduction) -> str:
+    """Return the command that repeats this run."""
+    draws = f" --draws {run.survey.draws}" if run.survey.draws else ""
+    samples = f" --samples {_samples(run)}" if _samples(run) != _full_samples(run) else ""
+    return f"simstudy reproduce {run.name}{draws}{samples}"
+
+
+def _samples(run: Reproduction) -> int:
+    """Return the samples that every cell has in the store, which may be more than this run asked for."""
+    return int(np.min(run.state.done[run.state.asked]))
+
+
+def _full_samples(run: Reproduction) -> int:
+    """Return the samples that the paper's study file asks for."""
+    return tomllib.loads(run.survey.source["text"])["samples"]
+
+
 def _reasons(run: Reproduction) -> pd.Series:
+    """Return for each compared figure the reason why it is not counted, or "" if it counts."""
     return pd.Series(map(run.paper.uncounted, run.comparison.to_dict("records")), run.comparison.index)
 
 
 def _gaps(rows: pd.DataFrame) -> pd.Series:
+    """Return the absolute differences between the published figures and ours."""
     return (rows["published"].astype(float) - rows["value"]).abs()
 
 
 def _method(draws: int | None) -> str:
+    """Explain how the figures are compared."""
     why = "The paper's populations are not published, and the figures move from one draw of them to the next."
     if not draws:
         return (
@@ -140,14 +142,16 @@ def _method(draws: int | None) -> str:
 
 
 def _lists(run: Reproduction, kept: pd.DataFrame, uncounted: pd.DataFrame) -> Iterator[Exhibit]:
+    """List the figures that agree worst, and those that are not counted."""
     if run.survey.draws:
         name, caption, rows = "outside", "The figures outside their bands", kept[~kept["inside"]]
     else:
         name, caption = "largest-differences", f"The {_LARGEST} largest differences"
         rows = kept.loc[_gaps(kept).nlargest(_LARGEST).index]
-    for shown in ((name, rows, caption), ("not-counted", uncounted, "The figures that are not counted")):
-        if len(shown[1]):
-            yield Exhibit(shown[0], _listed(shown[1]), shown[2])
+    if len(rows):
+        yield Exhibit(name, _listed(rows), caption)
+    if len(uncounted):
+        yield Exhibit("not-counted", _listed(uncounted), "The figures that are not counted")
 
 
 def _listed(rows: pd.DataFrame) -> Table:
@@ -158,6 +162,7 @@ def _listed(rows: pd.DataFrame) -> Table:
 
 
 def _plot(rows: pd.DataFrame, uncounted: pd.Series) -> Figure:
+    """Draw the published figures against ours, with a panel for each measure."""
     status = rows["inside"].map({True: "inside its band", False: "outside its band"})
     rows = rows.assign(status=status.fillna("published figure").mask(uncounted, "not counted"))
     looks: dict[str, Look] = {

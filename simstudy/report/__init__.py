@@ -1,1 +1,1 @@
-"""From a store to averaged figures, tables, plots and pages. Nothing here simulates."""
+"""Turn a store's summaries into findings, figures and a page. Nothing here simulates."""

@@ -1,6 +1,6 @@
-"""What a report is made of. All text is plain: no markup in it is ever obeyed.
+"""The building blocks of a report, and how they are written to a folder as HTML and Markdown.
 
-Writing a document into a folder, as one HTML page and as Markdown with its tables and figures.
+All text in a block is plain. It is escaped when it is written, so markup in a label is never obeyed.
 """
 
 import base64
@@ -16,66 +16,73 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 from simstudy.errors import InputError
 from simstudy.store.backends.folder import patiently
 from simstudy.store.layout import SPARE
-from simstudy.summary.selection import label
-from simstudy.summary.tables import formats as escape
+from simstudy.summary.tables.formats import escape_markdown, file_name
 from simstudy.summary.tables.table import Table
+from simstudy.summary.wording import label
 
 if TYPE_CHECKING:
     from simstudy.report.plots.style import Figure
 
+_PAGES = ("README.md", "index.html")
+_FOLDED_ROWS = 40
+"""A table with more rows than this is folded away until the reader clicks on it."""
+_PHONE = "screen and (max-width: 40rem)"
+_RECORD = re.compile(r"<!-- Written by simstudy, with:((?: (?:tables|figures)/[a-z0-9-]+\.[a-z]+)*) -->\n\Z")
+"""The comment that ends each page and lists the report's files, so that a later report may replace them."""
+
 
 @dataclass(frozen=True)
 class Bullets:
+    """A bulleted list."""
+
     items: Sequence[str]
 
 
 @dataclass(frozen=True)
 class Caution:
-    """A warning that stands out."""
+    """A warning, which is set apart from the text."""
 
     text: str
 
 
 @dataclass(frozen=True)
 class Code:
+    """A command or source code, shown verbatim."""
+
     text: str
 
 
 @dataclass(frozen=True)
 class Exhibit:
-    """A table that is also saved as tables/NAME.csv and .tex, or a figure saved as figures/NAME.svg."""
+    """A table or figure that is also saved on its own, as tables/NAME.csv and .tex or figures/NAME.svg."""
 
     name: str
     content: "Table | Figure"
     caption: str = ""
-    """By default a table's own."""
+    """If this is empty, a table keeps its own caption."""
     narrow: "Figure | None" = None
     """The same figure, laid out for a phone."""
 
 
 @dataclass(frozen=True)
 class Section:
-    """One without blocks is left out."""
+    """A heading and the blocks under it. A section without blocks is left out."""
 
     title: str
-    blocks: Sequence["Block"]
+    blocks: Sequence["PageBlock"]
 
 
 @dataclass(frozen=True)
 class Document:
+    """A whole report."""
+
     title: str
     sections: Sequence[Section]
     subtitle: str = ""
 
 
-Block: TypeAlias = str | Bullets | Caution | Code | Table | Exhibit | Section
-"""A string is a paragraph."""
-
-
-_PAGES = ("README.md", "index.html")
-_FOLDED_ROWS = 40
-_PHONE = "screen and (max-width: 40rem)"
-_RECORD = re.compile(r"<!-- Written by simstudy, with:((?: (?:tables|figures)/[a-z0-9-]+\.[a-z]+)*) -->\n\Z")
+PageBlock: TypeAlias = str | Bullets | Caution | Code | Table | Exhibit | Section
+"""Anything that a section can hold. A string is a paragraph."""
 
 
 def publish(document: Document, folder: str | os.PathLike[str], formats: Sequence[str] = ()) -> Path:
@@ -83,21 +90,25 @@ def publish(document: Document, folder: str | os.PathLike[str], formats: Sequenc
 
     Figures are saved as SVG, and in any further `formats`. Only an earlier report's files are replaced.
     """
-    folder, setter = Path(folder), _Setter(formats)
-    markdown, page = setter.document(document)
-    record = f"<!-- Written by simstudy, with:{''.join(f' {name}' for name in setter.files)} -->\n"
+    folder, renderer = Path(folder), _Renderer(formats)
+    markdown, page = renderer.document(document)
+    record = f"<!-- Written by simstudy, with:{''.join(f' {name}' for name in renderer.files)} -->\n"
     pages = {"README.md": f"{markdown}\n\n{record}".encode(), "index.html": f"{page}\n{record}".encode()}
-    earlier = claim(folder, setter.files)
-    for name in earlier - {*pages, *setter.files}:
+    earlier = claim(folder, renderer.files)
+    for name in earlier - {*pages, *renderer.files}:
         patiently((folder / name).unlink, missing_ok=True)
-    for name, content in (pages | setter.files).items():
+    for name, content in (pages | renderer.files).items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         patiently((folder / name).write_bytes, content)
     return folder / "index.html"
 
 
 def claim(folder: Path, names: Iterable[str] = ()) -> set[str]:
-    """The files of an earlier report in `folder`. Refuse if the pages or `names` would replace any other."""
+    """Check that a report may be written into `folder`, and return the files of an earlier report there.
+
+    The folder is refused if it lies in a store, or if the two pages or the files `names` would replace a file
+    that no earlier report wrote.
+    """
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. A report needs a folder: give another path.")
     if any((place / SPARE).is_file() for place in (folder, *folder.resolve().parents)):
@@ -115,27 +126,29 @@ def claim(folder: Path, names: Iterable[str] = ()) -> set[str]:
     return earlier
 
 
-class _Set(NamedTuple):
+class _Rendered(NamedTuple):
+    """The same content in both languages."""
+
     markdown: str
     html: str
 
 
-class _Setter:
-    """Sets each block in both languages, and collects the files of the exhibits."""
+class _Renderer:
+    """Renders each block as Markdown and as HTML, and collects the files of the exhibits."""
 
     def __init__(self, formats: Sequence[str]) -> None:
         self.formats = list(dict.fromkeys(["svg", *formats]))
         self.files: dict[str, bytes] = {}
         self.stems: set[str] = set()
 
-    def document(self, document: Document) -> _Set:
+    def document(self, document: Document) -> _Rendered:
         sections = [section for section in document.sections if section.blocks]
         links = (f'<a href="#s{n}">{html.escape(s.title)}</a>' for n, s in enumerate(sections, 1))
         parts = [
             _heading(document.title, 1),
             *([self.block(document.subtitle, 1)] if document.subtitle else []),
         ]
-        parts.append(_Set("", f"<nav>{' '.join(links)}</nav>"))
+        parts.append(_Rendered("", f"<nav>{' '.join(links)}</nav>"))
         parts += [self.section(section, 2, f' id="s{n}"') for n, section in enumerate(sections, 1)]
         body, style = _joined(parts), files(__package__).joinpath("page.css").read_text("utf-8")
         head = (
@@ -143,39 +156,46 @@ class _Setter:
             '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
             f"<title>{html.escape(document.title)}</title>\n<style>\n{style}</style>\n</head>"
         )
-        return _Set(body.markdown, f"{head}\n<body>\n<main>\n{body.html}\n</main>\n</body>\n</html>")
+        return _Rendered(body.markdown, f"{head}\n<body>\n<main>\n{body.html}\n</main>\n</body>\n</html>")
 
-    def section(self, section: Section, depth: int, anchor: str = "") -> _Set:
+    def section(self, section: Section, depth: int, anchor: str = "") -> _Rendered:
         if not section.blocks:
-            return _Set("", "")
+            return _Rendered("", "")
         return _joined(
             [_heading(section.title, depth, anchor), *(self.block(b, depth) for b in section.blocks)]
         )
 
-    def block(self, block: Block, depth: int) -> _Set:
+    def block(self, block: PageBlock, depth: int) -> _Rendered:
         match block:
             case str():
-                return _Set(escape.markdown(block), f"<p>{html.escape(block)}</p>")
+                return _Rendered(escape_markdown(block), f"<p>{html.escape(block)}</p>")
             case Bullets(items):
                 points = "".join(f"<li>{html.escape(item)}</li>" for item in items)
-                return _Set("\n".join(f"- {escape.markdown(item)}" for item in items), f"<ul>{points}</ul>")
+                return _Rendered(
+                    "\n".join(f"- {escape_markdown(item)}" for item in items), f"<ul>{points}</ul>"
+                )
             case Caution(text):
                 boxed = f'<p class="caution"><strong>Warning.</strong> {html.escape(text)}</p>'
-                return _Set(f"> **Warning.** {escape.markdown(text)}", boxed)
+                return _Rendered(f"> **Warning.** {escape_markdown(text)}", boxed)
             case Code(text):
+                # The fence must be longer than any run of backticks in the text.
                 fence = "`" + max(["``", *re.findall("`+", text)], key=len)
-                return _Set(
+                return _Rendered(
                     f"{fence}text\n{text.rstrip()}\n{fence}", f"<pre>{html.escape(text.rstrip())}</pre>"
                 )
             case Table():
-                return _Set(block.to_markdown().rstrip(), block.to_html().rstrip())
+                return _Rendered(block.to_markdown().rstrip(), block.to_html().rstrip())
             case Exhibit():
                 return self.exhibit(block)
             case Section():
                 return self.section(block, depth + 1)
         raise TypeError(f"a section cannot hold a {type(block).__name__}. Put a figure in an Exhibit.")
 
-    def exhibit(self, exhibit: Exhibit) -> _Set:
+    def exhibit(self, exhibit: Exhibit) -> _Rendered:
+        """Render a table or figure, and add its files.
+
+        The HTML page embeds figures, so that it stands alone.
+        """
         content, caption = exhibit.content, exhibit.caption
         if isinstance(content, Table):
             stem, table = (
@@ -183,7 +203,7 @@ class _Setter:
                 content.replace(caption=caption or content.caption),
             )
             self.files |= {f"{stem}.csv": table.to_csv().encode(), f"{stem}.tex": table.to_latex().encode()}
-            shown = _joined([self.block(table, 0), _Set(f"[CSV]({stem}.csv) · [LaTeX]({stem}.tex)", "")])
+            shown = _joined([self.block(table, 0), _Rendered(f"[CSV]({stem}.csv) · [LaTeX]({stem}.tex)", "")])
             return (
                 _folded(shown, f"{table.caption} ({len(table)} rows)") if len(table) > _FOLDED_ROWS else shown
             )
@@ -196,14 +216,14 @@ class _Setter:
         if exhibit.narrow is not None:
             narrow = _embedded(exhibit.narrow.to_bytes("svg"))
             image = f'<picture><source media="{_PHONE}" srcset="{narrow}" width="420">{image}</picture>'
-        return _Set(
-            f"![{escape.markdown(exhibit.name)}]({stem}.svg)\n\n{escape.markdown(caption)}".rstrip(),
+        return _Rendered(
+            f"![{escape_markdown(exhibit.name)}]({stem}.svg)\n\n{escape_markdown(caption)}".rstrip(),
             f"<figure>{image}<figcaption>{text}</figcaption></figure>",
         )
 
     def stem(self, folder: str, name: str) -> str:
-        """A path without its ending that no other exhibit has."""
-        stem = first = f"{folder}/{escape.file_name(name)}"
+        """Return a path, without its ending, that no other exhibit has."""
+        stem = first = f"{folder}/{file_name(name)}"
         count = 1
         while stem in self.stems:
             count += 1
@@ -216,17 +236,17 @@ def _embedded(svg: bytes) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
 
 
-def _heading(title: str, depth: int, anchor: str = "") -> _Set:
-    return _Set(
-        f"{'#' * depth} {escape.markdown(title)}", f"<h{depth}{anchor}>{html.escape(title)}</h{depth}>"
+def _heading(title: str, depth: int, anchor: str = "") -> _Rendered:
+    return _Rendered(
+        f"{'#' * depth} {escape_markdown(title)}", f"<h{depth}{anchor}>{html.escape(title)}</h{depth}>"
     )
 
 
-def _folded(content: _Set, title: str) -> _Set:
+def _folded(content: _Rendered, title: str) -> _Rendered:
     start = f"<details><summary>{html.escape(label(title))}</summary>"
-    return _Set(*(f"{start}\n\n{text}\n\n</details>" for text in content))
+    return _Rendered(*(f"{start}\n\n{text}\n\n</details>" for text in content))
 
 
-def _joined(parts: list[_Set]) -> _Set:
+def _joined(parts: list[_Rendered]) -> _Rendered:
     markdown, page = (filter(None, texts) for texts in zip(*parts, strict=True))
-    return _Set("\n\n".join(markdown), "\n".join(page))
+    return _Rendered("\n\n".join(markdown), "\n".join(page))

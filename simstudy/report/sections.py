@@ -1,24 +1,31 @@
-"""The sections that every report has, whatever its tables and figures."""
+"""The sections that the standard report and the papers' reports share: design, failures and how to rerun."""
 
 import re
 import shlex
 from collections.abc import Iterator
 from pathlib import PureWindowsPath
+from typing import NamedTuple
 
 import pandas as pd
 
 from simstudy.errors import counted
-from simstudy.report.document import Block, Bullets, Code, Exhibit, Section
+from simstudy.report.document import Bullets, Code, Exhibit, PageBlock, Section
 from simstudy.store.records import WHOLE_STUDY
 from simstudy.study.labels import label_key
 from simstudy.study.measures import MEASURES
 from simstudy.summary.criteria import has_tests
-from simstudy.summary.selection import Selection, label, listing
+from simstudy.summary.selection import Selection
 from simstudy.summary.stored import StoredResults
 from simstudy.summary.tables.table import Table
+from simstudy.summary.wording import label, listing
 
 _MOST_ROWS = 60
 _LONGEST_DEFINITION = 300
+_SOURCE_CODE = re.compile(r"\n|\blambda\b|^def ")
+_PUNCTUATION = re.compile(
+    r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|(?P<opening>[(\[{])|(?P<closing>[)\]}])|(?P<comma>, )"""
+)
+"""Matches brackets and commas. It also matches whole quoted strings, so that those inside are skipped."""
 _EFFECTS = {
     "halted": "Halted: the cell has fewer samples than were asked for.",
     "error": "Error: the replicate is left out of all its estimator's measures.",
@@ -32,9 +39,9 @@ _EFFECTS = {
 }
 
 
-def size(source: StoredResults) -> str:
-    """As in "240 cells × 10 estimators, 1,000 samples a cell"."""
-    manifest, state = source.manifest, source.state
+def study_size(results: StoredResults) -> str:
+    """Describe the size of the study, as in "240 cells × 10 estimators, 1,000 samples a cell"."""
+    manifest, state = results.manifest, results.state
     wanted = state.wanted.max(axis=(-2, -1) if manifest.has_targets else -1)
     wanted = wanted[wanted > 0]
     fewest = f"{wanted.min():,} to " if wanted.min() < wanted.max() else ""
@@ -47,28 +54,28 @@ def size(source: StoredResults) -> str:
     )
 
 
-def design(source: StoredResults) -> Section:
-    """The size of the study, its factors, and the definition of each labelled part."""
-    manifest, selection = source.manifest, Selection(source.manifest)
-    facts = [f"{size(source)}."]
+def design(results: StoredResults) -> Section:
+    """Describe the size of the study, its factors, and the definition of each labelled part."""
+    manifest, selection = results.manifest, Selection(results.manifest)
+    facts = [f"{study_size(results)}."]
     if manifest.excluded:
         facts.append(f"Excluded: {counted(len(manifest.excluded), 'combination')} of levels.")
     if rule := manifest.precision:
         bounds = listing(f"{bound:g} for {name}" for name, bound in rule["mcse"].items())
         facts.append(f"Cells run until the MCSE is at most {bounds}, or to {rule['max_samples']:,} samples.")
-    facts += [*_shared(source), *_levels(source)]
+    facts += [*_shared_settings(results), *_levels(results)]
     facts += [f"{name}: {listing(selection.values(name), 20)}." for name in manifest.dimensions]
-    return Section("Design", [Bullets(facts), *_definitions(source)])
+    return Section("Design", [Bullets(facts), *_definitions(results)])
 
 
-def failures(source: StoredResults) -> Section:
-    """Replicates that failed or were noted, by estimator and cause, with the first of each to replay."""
-    found = source.failures()
+def failures(results: StoredResults) -> Section:
+    """Count the replicates that failed or were noted, by estimator and cause, and name the first of each."""
+    found = results.failures()
     if found.empty:
         return Section("Failures", ["No replicate failed."])
-    causes = _causes(source, found)
+    causes = _causes(results, found)
     shown = causes.nlargest(_MOST_ROWS, "Replicates").sort_values(
-        "estimator", key=lambda names: names.map(source.manifest.labels["estimator"].index), kind="stable"
+        "estimator", key=lambda names: names.map(results.manifest.labels["estimator"].index), kind="stable"
     )
     notes = [
         *(meaning for effect, meaning in _EFFECTS.items() if effect in set(shown["effect"])),
@@ -81,106 +88,157 @@ def failures(source: StoredResults) -> Section:
     return Section("Failures", [Exhibit("failures", table)])
 
 
-def rerun(source: StoredResults, command: str = "") -> Section:
-    """The command, the versions and the study's own text."""
-    manifest = source.manifest
+def rerun(results: StoredResults, command: str = "") -> Section:
+    """Give what is needed to run the study again: the command, the versions and the study's own text."""
+    manifest = results.manifest
     if manifest.is_imported:
         return Section("To run it again", ["The replicates were made by other software, and imported."])
-    file = PureWindowsPath(manifest.source.get("path", "")).name  # which splits at both kinds of slash
+    file = PureWindowsPath(manifest.source.get("path", "")).name  # A Windows path accepts both slashes.
     study = manifest.source.get("paper") or file
     if study and not command:
         command = f"simstudy run {shlex.quote(study)} --seed {manifest.seed} --samples {manifest.samples}"
     versions = ", ".join(f"{name} {version}" for name, version in manifest.versions.items())
-    blocks: list[Block] = [Code(command)] if command else ["The study was defined in Python."]
+    blocks: list[PageBlock] = [Code(command)] if command else ["The study was defined in Python."]
     blocks.append(f"Seed {manifest.seed}; {versions}.")
     if text := manifest.source.get("text"):
         blocks += [f"The study file{f', {file}' if file else ''}:", Code(text)]
     else:
-        blocks += ["Its parts, as the store records them:", Code("\n\n".join(_recorded(source)))]
+        blocks += ["Its parts, as the store records them:", Code("\n\n".join(_recorded(results)))]
     return Section("To run it again", blocks)
 
 
-def _shared(source: StoredResults) -> Iterator[str]:
-    """The settings of `prepare`, but for those of a survey that its factors or targets override."""
-    text = source.manifest.parts[WHOLE_STUDY]["prepare"]["description"]
-    if not (text.endswith(")") and _is_brief(text)):
+class StoredDescription(NamedTuple):
+    """The description that a store records of one part of its study, parsed into fields.
+
+    Stores of formats 1 and 2 hold a description only as text: the source code of a function, the settings
+    of a dataclass as in "srswor(n=30)", or any other value's repr. `parse` is the only place in the reports
+    that looks inside that text.
+    """
+
+    text: str
+    is_empty: bool
+    """Whether the study does not have this part."""
+    is_brief: bool
+    """Whether the text is short enough for a table, and is not source code."""
+    kind: str
+    """The name before the brackets, such as "srswor"."""
+    settings: list[str] | None
+    """Each setting between the brackets, such as "n=30". None if the text does not have that form."""
+
+    @classmethod
+    def parse(cls, text: str) -> "StoredDescription":
+        is_brief = len(text) <= _LONGEST_DEFINITION and not _SOURCE_CODE.search(text)
+        kind, settings = "", None
+        if is_brief and text.endswith(")"):
+            kind, _, inside = text[:-1].partition("(")
+            settings = _split_settings(inside)
+        return cls(text, text in ("None", "{}"), is_brief, kind, settings)
+
+
+def _split_settings(text: str) -> list[str]:
+    """Split at each comma that is outside brackets and quotes.
+
+    Python's own parser cannot do this, since a setting may be described in words, as in "y=654 values".
+    """
+    settings, depth, start = [], 0, 0
+    for token in _PUNCTUATION.finditer(text):
+        if token["opening"]:
+            depth += 1
+        elif token["closing"]:
+            depth -= 1
+        elif token["comma"] and depth == 0:
+            settings.append(text[start : token.start()])
+            start = token.end()
+    return [*settings, text[start:]]
+
+
+def _shared_settings(results: StoredResults) -> Iterator[str]:
+    """State the settings of the study's `prepare`, which hold in every cell."""
+    prepare = StoredDescription.parse(results.manifest.parts[WHOLE_STUDY]["prepare"]["description"])
+    if prepare.settings is None:
         return
-    kind, _, settings = text[:-1].partition("(")
-    if kind == "Prepare":
-        settings = settings.removeprefix("design=None, ")
-        if source.manifest.has_targets:
-            settings = settings.replace("target='mean', responses_per_sample=", "responses_per_sample=")
-    yield f"In every cell: {settings}."
+    overridden = []
+    if prepare.kind == "Prepare":
+        # A survey records these defaults even when its designs are a factor, or it has named targets.
+        overridden.append("design=None")
+        if results.manifest.has_targets:
+            overridden.append("target='mean'")
+    yield f"In every cell: {', '.join(s for s in prepare.settings if s not in overridden)}."
 
 
-def _levels(source: StoredResults) -> Iterator[str]:
-    """The nominal levels of intervals and tests, and the cells in which a rejection is an error."""
-    manifest = source.manifest
-    if source.gives(MEASURES["coverage"]):
+def _levels(results: StoredResults) -> Iterator[str]:
+    """State the nominal levels of intervals and tests, and in how many cells the null hypothesis holds."""
+    manifest = results.manifest
+    if results.gives(MEASURES["coverage"]):
         yield f"Nominal coverage: {100 * manifest.confidence:g}%."
     if not manifest.has_truth:
         yield "The study has no truth."
-    if not has_tests(source):
+    if not has_tests(results):
         return
     yield f"Tests reject at the level alpha = {100 * manifest.alpha:g}%."
-    nulls = source.nulls[source.state.wanted.any(axis=-1)]
+    nulls = results.nulls[results.state.wanted.any(axis=-1)]
     if (nulls >= 0).any():
         rule = "holds" if manifest.null is not None else "is taken to hold where the truth is 0, which is"
         cases = "combinations of cell and target" if manifest.has_targets else "cells"
         yield f"The null hypothesis {rule} in {(nulls == 1).sum():,} of the {nulls.size:,} {cases}."
 
 
-def _causes(source: StoredResults, found: pd.DataFrame) -> pd.DataFrame:
-    """A row for each cause. Targets that it befell alike share a row, so that no replicate counts twice."""
-    manifest, keys = source.manifest, ["estimator", "effect", "cause"]
-    apart = [*keys, *["target"] * manifest.has_targets]
+def _causes(results: StoredResults, found: pd.DataFrame) -> pd.DataFrame:
+    """Return a row for each estimator and cause of failure.
+
+    A fit that fails usually fails for all its targets. Targets with the same counts and the same first
+    replicate therefore share a row, so that no replicate is counted twice.
+    """
+    manifest, keys = results.manifest, ["estimator", "effect", "cause"]
+    apart = [*keys, "target"] if manifest.has_targets else keys
     tried = (
-        source.state.done.sum(axis=tuple(range(len(manifest.cell_factors)))) * manifest.responses_per_sample
+        results.state.done.sum(axis=tuple(range(len(manifest.cell_factors)))) * manifest.responses_per_sample
     )
     rows: dict[tuple, list] = {}
     for key, cells in found.groupby(apart, sort=False):
         first, count = cells.iloc[:1].to_dict("records")[0], int(cells["replicates"].sum())
         at = tuple(manifest.labels[name].index(first[name]) for name in manifest.dimensions[-tried.ndim :])
         share = float(f"{100 * count / max(tried[at], 1):.3g}")
-        rows.setdefault((*key[:3], count, share, len(cells), _replicate(first, source)), []).extend(key[3:])
+        rows.setdefault((*key[:3], count, share, len(cells), _replicate(first, results)), []).extend(key[3:])
     frame = pd.DataFrame(list(rows), columns=[*keys, "Replicates", "Share (%)", "Cells", "First"])
     if manifest.has_targets:
         frame.insert(3, "Targets", ["all" if len(t) == len(tried) else listing(t) for t in rows.values()])
     return frame
 
 
-def _definitions(source: StoredResults) -> Iterator[Block]:
-    """Code is too long for a table, and is left to `rerun`."""
-    manifest, selection = source.manifest, Selection(source.manifest)
+def _definitions(results: StoredResults) -> Iterator[PageBlock]:
+    """Yield a table for each dimension, with the groups and the definition of each level.
+
+    Source code is too long for a table, so it is shown only by `rerun`.
+    """
+    manifest, selection = results.manifest, Selection(results.manifest)
     for name in manifest.dimensions:
         parts, levels = manifest.parts.get(name, {}), selection.values(name).tolist()
         texts = [parts.get(label_key(level), {}).get("description", "") for level in levels]
         columns = {
             g: selection.values(g).tolist() for g in manifest.groups if selection.dimension_of(g) == name
         }
-        if any(texts) and all(map(_is_brief, texts)):
+        if any(texts) and all(StoredDescription.parse(text).is_brief for text in texts):
             columns["definition"] = texts
         if columns and len(levels) <= _MOST_ROWS:
             yield Table.from_frame(pd.DataFrame(columns, pd.Index(levels, object, name=name)))
 
 
-def _is_brief(description: str) -> bool:
-    """True for a part's settings, as against its code."""
-    return len(description) <= _LONGEST_DEFINITION and not re.search(r"\n|\blambda\b|^def ", description)
-
-
-def _recorded(source: StoredResults) -> Iterator[str]:
-    parts = source.manifest.parts
+def _recorded(results: StoredResults) -> Iterator[str]:
+    """Yield the description of each part, for a study that has no study file to show."""
+    parts = results.manifest.parts
     for name in ("prepare", "generate", "truth", "measures"):
-        if (text := parts[WHOLE_STUDY].get(name, {}).get("description", "None")) not in ("None", "{}"):
-            yield f"# {name}\n{text}"
+        description = StoredDescription.parse(parts[WHOLE_STUDY].get(name, {}).get("description", "None"))
+        if not description.is_empty:
+            yield f"# {name}\n{description.text}"
     for place in ("measure", "estimator"):
         for name, part in parts.get(place, {}).items():
             yield f"# {place} {label(name)}\n{part['description']}"
 
 
-def _replicate(row: dict, source: StoredResults) -> str:
-    nested = ["response"] if source.manifest.responses_per_sample > 1 else []
+def _replicate(row: dict, results: StoredResults) -> str:
+    """Identify a replicate by its cell and sample, as the replay command needs it."""
+    nested = ["response"] if results.manifest.responses_per_sample > 1 else []
     return ", ".join(
-        f"{name}={label(row[name])}" for name in [*source.manifest.cell_factors, "sample", *nested]
+        f"{name}={label(row[name])}" for name in [*results.manifest.cell_factors, "sample", *nested]
     )

@@ -1,1 +1,1 @@
-"""From a store to performance measures, their averages and their tables. Nothing here simulates."""
+"""Turn a store into performance measures, their averages and their tables. Nothing here simulates."""

@@ -1,7 +1,6 @@
-"""Every cell's measures in one file, for other software."""
+"""Write the measures of every cell to one file, for use in other software."""
 
 import os
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,19 +9,17 @@ import xarray as xr
 
 from simstudy.errors import InputError
 from simstudy.store.backends.folder import patiently
-from simstudy.summary.selection import Where, tidied
-from simstudy.summary.stored import Measures, StoredResults
-from simstudy.summary.tables import formats as escape
+from simstudy.summary.selection import tidied
+from simstudy.summary.stored import StoredResults
+from simstudy.summary.tables.formats import escape_spreadsheet
 
 _COLUMNS = ["value", "mcse", "replicates", "failed"]
 
 
-def export(source: StoredResults, file: str | os.PathLike[str]) -> Path:
-    """Write every measure of every cell and estimator to a .csv, .parquet or .nc file.
+def export_summary(results: StoredResults, file: str | os.PathLike[str]) -> Path:
+    """Write the whole summary in the format that the file's ending names, and return the file's path.
 
-    The tables have a column for each factor and any `target`, then `estimator, measure, value, mcse,
-    replicates, failed`, and no rows for excluded cells.
-    NetCDF holds `summary()`, in which such cells are NaN.
+    The data go to a temporary file first, so that a failure leaves an earlier export as it was.
     """
     path = Path(file).expanduser()
     write = {".csv": _to_csv, ".parquet": _to_parquet, ".nc": _to_netcdf}.get(path.suffix.lower())
@@ -32,7 +29,7 @@ def export(source: StoredResults, file: str | os.PathLike[str]) -> Path:
         raise InputError(f"{path} is a folder. Give the name of a file.")
     if path.is_file() and path.stat().st_size and not _is_export(path):
         raise InputError(f"{path} is not an earlier export, and was left untouched. Choose another name.")
-    summary = source.summary()
+    summary = results.summary()
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.partial")
     try:
@@ -43,19 +40,15 @@ def export(source: StoredResults, file: str | os.PathLike[str]) -> Path:
     return path
 
 
-def to_frame(
-    source: StoredResults,
-    measures: Measures = None,
-    *,
-    by: str | Sequence[str] | None = None,
-    where: Where | None = None,
-    reference: str | None = None,
-) -> pd.DataFrame:
-    """`summary` as a long table, with the columns of `export`."""
-    return _long(source.summary(measures, by=by, where=where, reference=reference))
+def long_table(summary: xr.Dataset) -> pd.DataFrame:
+    """Return a summary with one row for each figure, leaving out the cells that the study excludes."""
+    included = (summary["cells"] > 0) | ~summary["complete"]
+    frame = tidied(summary)[_COLUMNS].reset_coords(drop=True).to_dataframe(summary["value"].dims)
+    return frame[np.ravel(included)].reset_index()
 
 
 def _is_export(path: Path) -> bool:
+    """Tell whether a file has the columns of an export, and so may be replaced."""
     try:
         match path.suffix.lower():
             case ".csv":
@@ -70,20 +63,15 @@ def _is_export(path: Path) -> bool:
     return names >= set(_COLUMNS)
 
 
-def _long(summary: xr.Dataset) -> pd.DataFrame:
-    included = (summary["cells"] > 0) | ~summary["complete"]
-    frame = tidied(summary)[_COLUMNS].reset_coords(drop=True).to_dataframe(summary["value"].dims)
-    return frame[np.ravel(included)].reset_index()
-
-
 def _to_csv(summary: xr.Dataset, path: Path) -> None:
+    """Write CSV, with labels escaped so that a spreadsheet does not run them as formulas."""
     texts = [name for name in summary.dims if summary[name].dtype.kind not in "bif"]
-    safe = {name: [escape.spreadsheet(text) for text in summary[name].to_numpy()] for name in texts}
-    _long(summary.assign_coords(safe)).to_csv(path, index=False, lineterminator="\n")
+    safe = {name: [escape_spreadsheet(text) for text in summary[name].to_numpy()] for name in texts}
+    long_table(summary.assign_coords(safe)).to_csv(path, index=False, lineterminator="\n")
 
 
 def _to_parquet(summary: xr.Dataset, path: Path) -> None:
-    _long(summary).to_parquet(path, index=False)
+    long_table(summary).to_parquet(path, index=False)
 
 
 def _to_netcdf(summary: xr.Dataset, path: Path) -> None:

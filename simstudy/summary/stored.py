@@ -1,4 +1,4 @@
-"""A store's numbers as labelled data: what every table, figure and page is made from."""
+"""Read a store's results as labelled data, from which every table, figure and page is made."""
 
 import logging
 import os
@@ -16,19 +16,22 @@ from simstudy.store.manifest import changed_parts
 from simstudy.store.reader import DamageError, Store, open_store, read_manifest
 from simstudy.store.status import FAILURE_COLUMNS, State, read_state
 from simstudy.study.measures import ABSOLUTE_ERROR, MEASURES, REJECTED, Measure, Score
-from simstudy.summary.replicates import KEEP, kept_as_given, kept_frame, kept_replicates
-from simstudy.summary.scores import SCORERS, TileSums
+from simstudy.summary.replicates import KEEP, SCORERS, kept_as_given, kept_frame, kept_replicates
 from simstudy.summary.selection import Selection, Where, as_list
-from simstudy.summary.summary import is_test, summarize
+from simstudy.summary.summary import TileSums, is_test, summarize
 
 log = logging.getLogger("simstudy")
 T = TypeVar("T")
 
 _NEGLIGIBLE_TRUTH = 0.25
-"""In RMSEs of the best estimator. The mean of a truth that varies around 0 is never exactly 0."""
+"""A truth counts as zero if it lies within this many RMSEs of zero, by the best estimator's RMSE.
+
+A tolerance is needed because the mean of a truth that varies around 0 is never exactly 0.
+"""
 _MOST_READ = 10_000_000
+"""With more kept replicates than this, measures that need the replicates are computed only on request."""
 _MOST_SCORED = 10_000
-"""Beyond so many kept replicates, or results, the measures that need them must be asked for by name."""
+"""The same limit, for the number of combinations of cell, target and estimator."""
 _LOST_SPREAD = (
     "Some estimates vary so little, beside their distance from the truth, that rounding hides their spread. "
     'Figures that need it are left out; with keep = "all" they are taken from the replicates.'
@@ -51,35 +54,43 @@ class Headline(NamedTuple):
 
 
 class StoredResults:
-    """It can be opened during a run, and shows the store as it was when first asked."""
+    """The numbers in a store. The public `Results` adds tables, figures and reports to them.
+
+    A store can be opened during a run. The results then stay as they were when they were first read.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.store = open_store(path)
         self.manifest = self.store.manifest
-        self._said: set[str] = set()
+        self._warned_of: set[str] = set()
         self._given: dict[Measure, bool] = {}
 
     @property
     def name(self) -> str:
+        """The name of the study."""
         return self.manifest.name
 
     @cached_property
     def state(self) -> State:
-        state = self._reading(lambda: read_state(self.store))
+        """How many samples are done in each cell, and which replicates failed."""
+        state = self._read_consistently(lambda: read_state(self.store))
         if state.damage:
             log.warning("The store is damaged, and some results count as not done. Run the study again.")
         return state
 
     @cached_property
     def cells(self) -> xr.Dataset:
-        """The summary of every cell by the measures that reports go by, and the size of the truth."""
+        """The measures on which reports rely, for every cell. The measure `size` is the absolute truth."""
         size = Measure("size", lambda sums: np.abs(sums["truth"]) / sums["estimates"])
         names = ("bias", "relative_bias", "rmse", "rrmse", "coverage")
         return self.summary([size, *(MEASURES[name] for name in names)])
 
     @cached_property
     def nulls(self) -> np.ndarray:
-        """Over the factors, 1, 0 or −1 for unknown: whether `null` holds, or without it the truth is 0."""
+        """Whether the null hypothesis holds, as an array over the factors: 1 (yes), 0 (no) or −1 (unknown).
+
+        If the study has no `null`, the hypothesis is taken to hold where the truth is 0.
+        """
         manifest = self.manifest
         if manifest.null is not None or not manifest.has_truth:
             return manifest.nulls
@@ -94,18 +105,20 @@ class StoredResults:
 
     @cached_property
     def usual_measures(self) -> list[Measure]:
-        """Those that a table shows unasked."""
+        """The measures that a table shows by default, which depend on what the estimators give."""
         manifest, known = self.manifest, self.manifest.catalogue.from_sums
         rejection = self.measures("rejection")
         counts = self.summary([MEASURES["bias"], MEASURES["coverage"], *rejection])["replicates"]
         estimates, intervals, tests = counts.to_numpy().reshape(-1, 3).T > 0
         names = list(manifest.catalogue.returned)
         if manifest.null is not None:
-            names = ["size"] * (1 in manifest.nulls) + ["power"] * (0 in manifest.nulls) + names
+            names = [name for name, null in (("size", 1), ("power", 0)) if null in manifest.nulls] + names
         elif "p" in manifest.variables or (tests & ~(intervals & manifest.has_truth)).any():
             names = ["rejection", *names]
         if not manifest.has_truth:
-            return self.measures(["mean", "empirical_se"] * int(estimates.any()) + names or ["mean"])
+            if estimates.any():
+                names = ["mean", "empirical_se", *names]
+            return self.measures(names or ["mean"])
         judged = self.headline.measures if estimates.any() or intervals.any() or not names else []
         return [*judged, *(known[name] for name in names)]
 
@@ -122,10 +135,19 @@ class StoredResults:
 
     @cached_property
     def headline(self) -> Headline:
+        """The measures of bias, accuracy and coverage by which the whole study is judged."""
         return self.headline_for(None)
 
     def headline_for(self, where: Where | None) -> Headline:
-        """Relative measures, unless some cell's truth is 0 or nearly so. Coverage, if there are intervals."""
+        """Choose the measures of bias, accuracy and coverage for some cells. Reports use this internally.
+
+        Args:
+            where: The levels to use, as in `summary`, or None for all.
+
+        Returns:
+            Relative bias and relative RMSE, or plain bias and RMSE if the truth is zero or nearly so in some
+            cell. Coverage is included if any estimator gives intervals.
+        """
         selection = Selection(self.manifest, where)
         whole = Selection(self.manifest).positions
         cells = self.cells.isel(
@@ -142,7 +164,11 @@ class StoredResults:
         return Headline(MEASURES[bias], MEASURES[accuracy], MEASURES["coverage"] if intervals else None)
 
     def gives(self, measure: Measure) -> bool:
-        """Whether any replicate counts towards `measure`."""
+        """Tell whether any replicate counts towards a measure. Reports use this internally.
+
+        Args:
+            measure: A `Measure`, such as one that `measures` returns.
+        """
         if measure not in self._given:
             self._given[measure] = bool(self.summary(measure)["replicates"].any())
         return self._given[measure]
@@ -156,19 +182,28 @@ class StoredResults:
         reference: str | None = None,
         deviations: bool = False,
     ) -> xr.Dataset:
-        """Measures for each cell and estimator, or averaged over all that `by` leaves out.
+        """Compute performance measures with their Monte Carlo standard errors (MCSE), as an xarray dataset.
+
+        Use it to go on computing with the results. For a pandas data frame use `to_frame`, and for display
+        use `table`. Each measure is taken in each cell first, and then averaged over the dimensions that `by`
+        leaves out. An average weighs cells equally. It skips the cells that are not yet begun, and is NaN if
+        any other cell has no value.
 
         Args:
-            measures: Names, or `Measure` values. By default all but `seconds` and the relative ones.
-            by: The dimensions and groups to keep. By default every factor, and `estimator`. Targets are kept
-                apart unless a group of them is named.
-            where: The levels to use, such as `{"shape": "ratio", "rate": [0.1, 0.2]}`.
-            reference: The estimator that `relative_precision` and `relative_efficiency` compare with.
-            deviations: Also give the jackknife's deviations, for the MCSE of further sums and differences.
+            measures: One or several names, such as "rmse" or "coverage@90", or `Measure` values. By default
+                all that the study has, apart from `seconds` and, without `reference`, those that need one. In
+                a very large store the default also omits those that are computed from kept replicates.
+            by: The dimensions and groups to keep. By default every factor, and "estimator". Targets are
+                always kept apart, unless a group of targets is named.
+            where: The levels to use, such as `{"shape": "ratio", "rate": [0.1, 0.2]}`. By default all.
+            reference: The label of the estimator with which `relative_precision` and `relative_efficiency`
+                compare the others. By default there is none.
+            deviations: If True, also return the variable `deviation`, with one jackknife deviation for each
+                group of samples. It gives the MCSE of further sums and differences. By default False.
 
         Returns:
-            `value`, `mcse`, `replicates` (used), `failed`, `cells` (averaged) and `complete`. An average
-            weighs cells equally. It skips those not yet begun, and is NaN if another has no value.
+            A dataset over the dimensions of `by` and `measure`. Its variables are `value`, `mcse`,
+            `replicates` (the number used), `failed`, `cells` (the number averaged) and `complete`.
         """
         selection, chosen = Selection(self.manifest, where), self.measures(measures, reference)
         kept = list(self.manifest.dimensions) if by is None else as_list(by)
@@ -176,21 +211,31 @@ class StoredResults:
         refuse(f"{name} is named twice. Name it once." for name in kept if kept.count(name) > 1)
         kept = selection.unnamed_targets(kept) + kept
         nulls = self.nulls if any(map(is_test, chosen)) else self.manifest.nulls
-        summary = self._reading(
+        summary = self._read_consistently(
             lambda: summarize(self._sums, self.state, selection, kept, chosen, nulls, deviations)
         )
         mixed = summary.attrs.pop("mixed") and measures is not None
         lost = self._sums.lost_spread and (summary["value"].isnull() & (summary["replicates"] > 1)).any()
-        notes = [_MIXED] * bool(mixed) + [_LOST_SPREAD] * bool(lost)
-        for note in set(notes) - self._said:
-            self._said.add(note)
+        notes = [note for note, applies in ((_MIXED, mixed), (_LOST_SPREAD, lost)) if applies]
+        for note in set(notes) - self._warned_of:
+            self._warned_of.add(note)
             log.warning("%s", note)
         return summary.assign_attrs({"study": self.name} | ({"notes": " ".join(notes)} if notes else {}))
 
     def measures(self, chosen: Measures = None, reference: str | None = None) -> list[Measure]:
-        """The study's measures, or the chosen ones."""
+        """Look up measures by name, or list all that the study has.
+
+        Args:
+            chosen: One or several names or `Measure` values. By default those that `summary` gives.
+            reference: The label of the estimator with which `relative_precision` and `relative_efficiency`
+                compare the others. By default there is none.
+
+        Returns:
+            A list of `Measure` values, each with its `name` and `title`.
+        """
         names = list(self._all_measures(reference)) if chosen is None else as_list(chosen)
-        refuse([] if names else ["no measure is named. Name at least one measure."])
+        if not names:
+            raise InputError("no measure is named. Name at least one measure.")
         found: list[Measure] = []
         faults: list[str] = []
         for name in dict.fromkeys(names):
@@ -202,7 +247,16 @@ class StoredResults:
         return found
 
     def kept_apart(self, by: Sequence[str], measures: Sequence[Measure], where: Where | None) -> list[str]:
-        """The factors that must join `by`, lest targets be averaged, or size with power."""
+        """Find the dimensions over which a table or figure must not average. Reports use this internally.
+
+        Args:
+            by: The dimensions and groups that are kept already.
+            measures: The `Measure` values to be shown.
+            where: The levels to use, as in `summary`, or None for all.
+
+        Returns:
+            The dimensions to add to `by`, so that neither targets nor size and power are averaged together.
+        """
         selection = Selection(self.manifest, where)
         apart = selection.unnamed_targets(by)
         if not any(is_test(measure) and measure.null is None for measure in measures):
@@ -218,37 +272,74 @@ class StoredResults:
         return apart
 
     def replicates(self, where: Where | None = None, samples: int | None = None) -> xr.Dataset:
-        """The kept replicates of the first `samples`: `estimate`, `variance`, `low`, `high` and `truth`.
+        """Read the individual replicates that the store has kept, as an xarray dataset.
 
-        `p`, `df` and scores are there if any estimator gives them.
+        Use it for an analysis that no measure offers. The study's `keep` and `keep_samples` decide which
+        replicates are kept.
+
+        Args:
+            where: The levels to use, such as `{"n": 20, "estimator": "mean"}`. By default all.
+            samples: Read only this many samples of each cell, from the first on. By default all.
+
+        Returns:
+            A dataset over the factors, `estimator`, `sample` and `response`. Its variables are `estimate`,
+            `variance`, `low`, `high` and `truth`, and also `p`, `df` and scores if any estimator gives them.
         """
         selection = Selection(self.manifest, where)
-        return self._reading(lambda: kept_replicates(self.store, self.state, selection, samples))
+        return self._read_consistently(lambda: kept_replicates(self.store, self.state, selection, samples))
 
     def replicates_as_given(self, where: Where, samples: int) -> Kept:
-        """The stored variables behind `replicates`, with no interval or p-value filled in."""
+        """Read kept replicates without deriving intervals or p-values. Figures use this internally.
+
+        Args:
+            where: The levels to use, as in `replicates`.
+            samples: The number of samples to read from each cell.
+
+        Returns:
+            A NumPy array for each stored variable, by name.
+        """
         selection = Selection(self.manifest, where)
-        return self._reading(lambda: kept_as_given(self.store, self.state, selection, samples))
+        return self._read_consistently(lambda: kept_as_given(self.store, self.state, selection, samples))
 
     def replicates_frame(self, where: Where | None = None, samples: int | None = None) -> pd.DataFrame:
-        """`replicates` with a row for each, and always with `se` and `p`."""
+        """Read the individual replicates that the store has kept, as a pandas data frame.
+
+        Args:
+            where: The levels to use, such as `{"n": 20, "estimator": "mean"}`. By default all.
+            samples: Read only this many samples of each cell, from the first on. By default all.
+
+        Returns:
+            One row for each kept replicate, including those that failed. The columns are the dimensions and
+            variables of `replicates`, and always include `se` and `p`.
+        """
         selection = Selection(self.manifest, where)
-        return self._reading(lambda: kept_frame(self.store, self.state, selection, samples))
+        return self._read_consistently(lambda: kept_frame(self.store, self.state, selection, samples))
 
     def failures(self) -> pd.DataFrame:
-        """Replicates that failed or were noted, by cell, estimator and cause, with the first to replay."""
+        """List the replicates that failed, gave warnings or were noted, counted by cause.
+
+        Returns:
+            A data frame with one row for each cell, estimator and cause. After the labels come `effect` (such
+            as "no estimate" or "noted"), `cause`, the number of `replicates`, and the `sample` and `response`
+            of the first such replicate, which you can pass to `simstudy.replay`.
+        """
         return pd.DataFrame(
             self.state.failures(),
             columns=[*self.manifest.dimensions, *FAILURE_COLUMNS],
         )
 
     def attachment(self, name: str) -> pd.DataFrame:
-        """A table stored beside the results, such as "population/LABEL"."""
-        refuse(
-            []
-            if name in self.manifest.attachments
-            else [unknown("attachment", name, self.manifest.attachments)]
-        )
+        """Read a table that the study stored beside its results.
+
+        Args:
+            name: The table's name. A survey stores the units of each population as "population/LABEL", and
+                the response curve of each mechanism as "response/LABEL".
+
+        Returns:
+            The table, as a data frame.
+        """
+        if name not in self.manifest.attachments:
+            raise InputError(unknown("attachment", name, self.manifest.attachments))
         return pd.DataFrame(self.store.attachment(name))
 
     @cached_property
@@ -256,15 +347,19 @@ class StoredResults:
         return TileSums(self.store, self.state)
 
     def _all_measures(self, reference: str | None) -> Iterator[str]:
+        """Yield the names of the measures that `summary` gives by default."""
         manifest, done = self.manifest, self.state.done
         yield from manifest.catalogue.from_sums
         kept = np.minimum(done, manifest.capacity).sum() * manifest.kept_responses
         if manifest.kept_responses and kept <= _MOST_READ and done.size <= _MOST_SCORED:
             yield from manifest.catalogue.from_replicates
         if reference is not None:
-            yield from ["relative_precision", *["relative_efficiency"] * manifest.has_truth]
+            yield "relative_precision"
+            if manifest.has_truth:
+                yield "relative_efficiency"
 
     def _named(self, name: str, reference: str | None) -> Measure:
+        """Look up one measure, and refuse it if it needs replicates that the store does not keep."""
         manifest = self.manifest
         measure = manifest.catalogue.named(name, reference)
         summed = (
@@ -275,21 +370,25 @@ class StoredResults:
             raise InputError(f"{name} is taken from replicates, and this store keeps none. {KEEP}")
         return measure
 
-    def _reading(self, read: Callable[[], T]) -> T:
-        """What `read` gives, from chunks that did not change their layout meanwhile."""
-        self._follow()
+    def _read_consistently(self, read: Callable[[], T]) -> T:
+        """Call `read`, and call it again whenever a run has changed the store's layout in the meantime."""
+        self._adopt_layout()
         while True:
             try:
                 found = read()
             except DamageError:
-                if not self._follow():
+                if not self._adopt_layout():
                     raise
             else:
-                if not self._follow():
+                if not self._adopt_layout():
                     return found
 
-    def _follow(self) -> bool:
-        """Take on the store's layout, and tell whether it is new. Growth leaves these results as they are."""
+    def _adopt_layout(self) -> bool:
+        """Adopt the store's present layout of chunks, and tell whether it has changed.
+
+        Only the layout is adopted: samples or levels that the store has gained since do not enter these
+        results. If results were discarded or the study has changed, reading on is refused.
+        """
         now = read_manifest(self.store.location)
         if now is None or now.erasures != self.manifest.erasures or any(changed_parts(self.manifest, now)):
             raise InputError(

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import simstudy
-from simstudy.papers.comparison import band, compare, expected_share
+from simstudy.papers.paper import band, compare, expected_share
 
 
 @pytest.mark.parametrize("draws", [5, 20, 40, 100])

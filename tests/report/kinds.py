@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from simstudy import Estimate, Study, per_replicate
-from tests.report.studies import mean, normal, study
+from tests.summary.studies import mean, normal, study
 
 LAWS = {"normal": stats.norm(), "t(4)": stats.t(4), "chi-square(4)": stats.chi2(4), "Cauchy": stats.cauchy()}
 

@@ -11,13 +11,13 @@ from simstudy import InputError
 from simstudy.report import sections
 from simstudy.report.document import Exhibit
 from simstudy.report.standard import standard_report
-from simstudy.report.verdict.trust import rank
-from simstudy.summary.selection import ticks
+from simstudy.report.verdict.ranking import rank
 from simstudy.survey import SRSWOR, Survey, Uniform
-from tests.report import kinds, studies
-from tests.report.test_commands import printed
-from tests.report.test_plots import marked
+from tests.cli.test_table_and_export import printed
+from tests.report import kinds
+from tests.report.plots.test_plots import marked
 from tests.report.test_report import contents
+from tests.summary import studies
 
 ESTIMATES, INTERVALS = ["Point estimates"], ["Intervals", "Standard errors and variances"]
 SUBJECTS = {
@@ -57,7 +57,7 @@ def test_every_kind_gets_a_whole_report(kind, name, tmp_path):
 
 
 def test_the_design_counts_cells_and_gives_alpha(kind):
-    assert sections.size(kind("targets")).startswith("2 cells × 3 targets × 2 estimators")
+    assert sections.study_size(kind("targets")).startswith("2 cells × 3 targets × 2 estimators")
     facts = sections.design(kind("tests")).blocks[0].items
     assert "Tests reject at the level alpha = 5%." in facts
     assert "The null hypothesis holds in 8 of the 24 cells." in facts
@@ -164,18 +164,3 @@ def test_figures_use_the_files_column_names_and_readable_numbers(tmp_path):
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("Beds", "Costs is high")
     assert "200M" in [text.get_text() for text in axes.get_yticklabels()]
     assert plot.response().axes[0].get_xlabel() == "Beds"
-
-
-@pytest.mark.parametrize(
-    ("values", "texts"),
-    [
-        ([-5e6, 0, 5e6], ["−5M", "0", "5M"]),
-        ([25_000, 50_000], ["25,000", "50,000"]),
-        ([0.1, 0.15, 0.1 + 0.2], ["0.10", "0.15", "0.30"]),
-        ([1e9, 1.5e9], ["1.0bn", "1.5bn"]),
-        ([1_000_001, 1_000_002], ["1.000001M", "1.000002M"]),
-        ([-1e-23, 2e-7], ["0", "2×10⁻⁷"]),
-    ],
-)
-def test_ticks(values, texts):
-    assert ticks(values) == texts

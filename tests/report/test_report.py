@@ -8,13 +8,13 @@ import pandas as pd
 import pytest
 
 import simstudy
-from simstudy.report import sections
-from simstudy.report import standard as gallery
+from simstudy import InputError
+from simstudy.report import sections, standard
 from simstudy.report.document import Code, Document, Exhibit, Section, publish
 from simstudy.summary.tables.table import Table
 from simstudy.survey import SRSWOR, FullResponse, TotalTarget
 from tests.command import simstudy as command
-from tests.report import studies
+from tests.summary import studies
 
 TABLE = Table.from_frame(pd.DataFrame({"a": [1]}))
 CHROMIUM = shutil.which("chromium")
@@ -165,11 +165,16 @@ def test_the_design_leaves_out_what_targets_and_designs_override(tmp_path):
 
 
 def test_the_report_says_how_to_draw_another_target(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr(gallery, "exhibit", lambda name, draw, caption: [caption])
+    monkeypatch.setattr(standard, "exhibit", lambda name, draw, caption: [caption])
     monkeypatch.chdir(tmp_path)
-    blocks = list(gallery.figures(kind("targets"), []))
+    blocks = list(standard.figures(kind("targets"), []))
     (at,) = (index for index, block in enumerate(blocks) if isinstance(block, Code))
     assert "only the first target, sales[a]." in blocks[at - 1]
     assert blocks[at + 1].endswith("Target: sales[a].")
     exec(blocks[at].text.replace("'STORE.zarr'", repr(str(kind("targets").store.location))))
     assert "target = sales[b]" in (tmp_path / "figure.svg").read_text("utf-8")
+
+
+def test_a_report_is_not_written_into_a_store(means):
+    with pytest.raises(InputError, match="inside one"):
+        means.report(f"{means.store.location}/report")

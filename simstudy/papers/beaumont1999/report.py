@@ -1,6 +1,7 @@
-"""A closer look at the stored populations: the normal probability plot, and what drives ML.
+"""The report on Beaumont (1999).
 
-Table 1, the normal probability plot, the fits that failed, and how we read the paper.
+It gives Table 1, the normal probability plot, the cause of ML's bias on the non-ratio populations, the fits
+that failed, and our readings of the printed text.
 """
 
 from collections.abc import Iterator, Mapping
@@ -11,55 +12,23 @@ import pandas as pd
 
 from simstudy.engine.outcome import check
 from simstudy.papers.paper import Paper, Reproduction, first_draw
-from simstudy.report.document import Block, Bullets, Caution, Exhibit, Section
+from simstudy.report.document import Bullets, Caution, Exhibit, PageBlock, Section
 from simstudy.report.plots import exhibit
 from simstudy.report.plots.style import COLOURS, REFERENCE, Figure, Look, legend, panels
 from simstudy.study.streams import Streams
-from simstudy.summary.selection import with_error
 from simstudy.summary.tables.table import Table
+from simstudy.summary.wording import with_error
 from simstudy.survey import Census, SurveyData, cell
 from simstudy.survey.methods.robust_ratio import RobustRatio
 from simstudy.survey.populations.given import GivenPopulation
 
 MECHANISM = "DEC-Y"
 RESPONSE_SETS = 100
-_POINTS: Look = {"color": COLOURS[0], "marker": "o", "markersize": 2, "linestyle": "none"}
-
-
-def normal_plot(run: Reproduction) -> Figure:
-    """The plot of section 3.2.2 for one response set of each population, fitted by R-T1."""
-    labels = list(run.survey.populations)
-    figure, axes = panels(labels, xlabel="Normal quantile", ylabel="Standardized residual", sharey=False)
-    for label, panel in zip(labels, axes, strict=True):
-        panel.plot(*RobustRatio().normal_plot(_response_sets(run, label, 1)[0]), **_POINTS, rasterized=True)
-        panel.axline((0, 0), slope=1, **REFERENCE)
-    legend(figure, {"Respondents, weighted by 1/p": _POINTS, "Normal errors": REFERENCE})
-    return figure
-
-
-def ml_bias(run: Reproduction, population: str, without: int) -> float:
-    """ML's relative bias, in percent, once the units with the `without` smallest x are taken out."""
-    data, truth = _response_sets(run, population, RESPONSE_SETS, without)
-    with np.errstate(all="ignore"):
-        estimates: Any = check(run.survey.estimators["ML"](data, None), (RESPONSE_SETS, 1)).estimate
-    return float(100 * (np.nanmean(estimates) / truth - 1))
-
-
-def _response_sets(run: Reproduction, label: str, count: int, without: int = 0) -> tuple[SurveyData, float]:
-    """Response sets of the first draw of a stored population, and its mean."""
-    units = first_draw(run, label).sort_values("x")[without:]
-    population = GivenPopulation(units["x"].to_numpy(), units["y"].to_numpy(), label, {})
-    streams = Streams(run.survey.seed, {"population": label, "mechanism": MECHANISM})
-    mechanism, rate = run.survey.mechanisms[MECHANISM], (run.survey.rates or ())[0]
-    setting = cell.Prepare(Census(), "mean", 1)(
-        streams, population=population, mechanism=mechanism, rate=rate
-    )
-    return cell.generate(streams, count, 1, setting), float(setting.frame.y.mean())
-
-
+"""The mechanism above, and this many new response sets, are used to examine the stored populations."""
 _NONRATIO = ("exponential-nonratio", "normal-nonratio")
 _ITERATIVE = ["ML", "R-T1", "R-T1M"]
 _SMALLEST = 50
+_POINTS: Look = {"color": COLOURS[0], "marker": "o", "markersize": 2, "linestyle": "none"}
 
 
 def sections(run: Reproduction) -> Iterator[Section]:
@@ -71,6 +40,7 @@ def sections(run: Reproduction) -> Iterator[Section]:
 
 
 def uncounted(row: Mapping[str, Any]) -> str:
+    """Return why a published figure is not counted, or "" if it counts."""
     if row["estimator"] == "ML" and row["group"] in _NONRATIO:
         return (
             "ML on the non-ratio populations is driven by the few smallest x, and is not expected to match."
@@ -78,7 +48,7 @@ def uncounted(row: Mapping[str, Any]) -> str:
     return ""
 
 
-def _table_1(run: Reproduction) -> Iterator[Block]:
+def _table_1(run: Reproduction) -> Iterator[PageBlock]:
     yield (
         "Every unit is in the sample and 70% respond. The probability of response decreases (DEC) or "
         "increases (INC) with y or x. RAT is ratio imputation, and RAT-C corrects it by the factor k4. "
@@ -110,7 +80,7 @@ def _table_1(run: Reproduction) -> Iterator[Block]:
     )
 
 
-def _normality(run: Reproduction) -> Iterator[Block]:
+def _normality(run: Reproduction) -> Iterator[PageBlock]:
     yield (
         "ML assumes the ratio model with normal errors. To check that from the respondents alone, section "
         "3.2.2 plots their standardized residuals against normal quantiles, counting each respondent with "
@@ -120,7 +90,8 @@ def _normality(run: Reproduction) -> Iterator[Block]:
     yield from exhibit("normal-plot", lambda: normal_plot(run), caption)
 
 
-def _ml_off_model(run: Reproduction) -> Iterator[Block]:
+def _ml_off_model(run: Reproduction) -> Iterator[PageBlock]:
+    """Show that the units with the smallest x drive ML's bias where its model does not hold."""
     yield Caution("These ten figures are not expected to match the paper's, and are not counted.")
     yield (
         "ML takes the error variance to be proportional to x. Where it is really constant, the units with x "
@@ -138,7 +109,7 @@ def _ml_off_model(run: Reproduction) -> Iterator[Block]:
     yield Exhibit("ml-smallest-x", Table.from_frame(biases, digits=0, caption=caption, notes=[note]))
 
 
-def _convergence(run: Reproduction) -> Iterator[Block]:
+def _convergence(run: Reproduction) -> Iterator[PageBlock]:
     counts = run.summary("bias", by="estimator", where={"estimator": _ITERATIVE}).squeeze("measure")
     rows = counts[["replicates", "failed"]].to_pandas()
     yield (
@@ -156,6 +127,8 @@ def _convergence(run: Reproduction) -> Iterator[Block]:
 
 
 def _departures(run: Reproduction) -> Iterator[str]:
+    """State each of our readings of the printed text, with this run's evidence for it."""
+
     def ours(population: str, mechanism: str, estimator: str, measure: str = "relative_bias") -> str:
         where = {"population": population, "mechanism": mechanism, "estimator": estimator}
         figure = run.summary(measure, by="estimator", where=where)
@@ -198,6 +171,37 @@ def _departures(run: Reproduction) -> Iterator[str]:
         f"convention. Under DEC-X on exponential-ratio, {lost:,} of {lost + used:,} fits run away or do not "
         f"converge, and the rest have a bias of {ours(*where.values())}. The paper has 12.5%."
     )
+
+
+def normal_plot(run: Reproduction) -> Figure:
+    """Draw the plot of section 3.2.2 for one response set of each population, fitted by R-T1."""
+    labels = list(run.survey.populations)
+    figure, axes = panels(labels, xlabel="Normal quantile", ylabel="Standardized residual", sharey=False)
+    for label, panel in zip(labels, axes, strict=True):
+        panel.plot(*RobustRatio().normal_plot(_response_sets(run, label, 1)[0]), **_POINTS, rasterized=True)
+        panel.axline((0, 0), slope=1, **REFERENCE)
+    legend(figure, {"Respondents, weighted by 1/p": _POINTS, "Normal errors": REFERENCE})
+    return figure
+
+
+def ml_bias(run: Reproduction, population: str, without: int) -> float:
+    """Simulate ML's relative bias, in percent, after removing the `without` units with the smallest x."""
+    data, truth = _response_sets(run, population, RESPONSE_SETS, without)
+    with np.errstate(all="ignore"):
+        estimates: Any = check(run.survey.estimators["ML"](data, None), (RESPONSE_SETS, 1)).estimate
+    return float(100 * (np.nanmean(estimates) / truth - 1))
+
+
+def _response_sets(run: Reproduction, label: str, count: int, without: int = 0) -> tuple[SurveyData, float]:
+    """Draw response sets from the first draw of a stored population, and return them with its mean of y."""
+    units = first_draw(run, label).sort_values("x")[without:]
+    population = GivenPopulation(units["x"].to_numpy(), units["y"].to_numpy(), label, {})
+    streams = Streams(run.survey.seed, {"population": label, "mechanism": MECHANISM})
+    mechanism, rate = run.survey.mechanisms[MECHANISM], (run.survey.rates or ())[0]
+    setting = cell.Prepare(Census(), "mean", 1)(
+        streams, population=population, mechanism=mechanism, rate=rate
+    )
+    return cell.generate(streams, count, 1, setting), float(setting.frame.y.mean())
 
 
 PAPER = Paper(

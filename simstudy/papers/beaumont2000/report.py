@@ -1,11 +1,12 @@
-"""Table 1 on a stand-in population, the two-cycles, and how we read the paper."""
+"""The report on Beaumont (2000): Table 1 on a stand-in population, and our readings of the printed text."""
 
 from collections.abc import Iterator
 
 from simstudy.papers.paper import Paper, Reproduction, first_draw, over_draws
-from simstudy.report.document import Block, Bullets, Caution, Exhibit, Section
-from simstudy.summary.selection import with_error
+from simstudy.report.document import Bullets, Caution, Exhibit, PageBlock, Section
 from simstudy.summary.tables.table import Table
+from simstudy.summary.wording import with_error
+from simstudy.survey.fits.response_fit import TWO_CYCLE
 
 _POPULATION = "stand-in"
 _COLUMNS = {
@@ -24,7 +25,7 @@ def sections(run: Reproduction) -> Iterator[Section]:
     yield Section("Departures from the printed text", [Bullets(list(_departures(run)))])
 
 
-def _stand_in(run: Reproduction) -> Iterator[Block]:
+def _stand_in(run: Reproduction) -> Iterator[PageBlock]:
     yield Caution(
         "This is not the paper's population, whose 654 people are confidential. The stand-in's coefficient "
         "of variation was chosen with the paper's Table 1 in view, so agreement is no independent "
@@ -39,7 +40,7 @@ def _stand_in(run: Reproduction) -> Iterator[Block]:
     )
 
 
-def _table_1(run: Reproduction) -> Iterator[Block]:
+def _table_1(run: Reproduction) -> Iterator[PageBlock]:
     yield (
         "People with high y respond less often. All four estimators impute by regression on x with an "
         "intercept, and estimate the variance by 3.6. They take the response probability to be uniform "
@@ -59,11 +60,12 @@ def _table_1(run: Reproduction) -> Iterator[Block]:
     yield Exhibit("table1-published", Table.from_frame(printed, caption=caption, notes=notes))
 
 
-def _cycles(run: Reproduction) -> Iterator[Block]:
+def _cycles(run: Reproduction) -> Iterator[PageBlock]:
+    """Count the samples in which the algorithm of ROB_C6Y cycled instead of converging."""
     noted = run.failures().query("estimator == 'ROB_C6Y' and effect == 'noted'")
     if run.survey.draws:
         noted = noted[noted["draw"] <= run.survey.draws]
-    two = noted.loc[noted["cause"].str.startswith("two-cycle"), "replicates"].sum()
+    two = noted.loc[noted["cause"] == TWO_CYCLE, "replicates"].sum()
     counts = run.summary("bias", by="estimator", where={"estimator": "ROB_C6Y"})
     used, lost = counts["replicates"].item(), counts["failed"].item()
     yield (
@@ -76,6 +78,8 @@ def _cycles(run: Reproduction) -> Iterator[Block]:
 
 
 def _departures(run: Reproduction) -> Iterator[str]:
+    """State each of our readings of the printed text, with this run's evidence for it."""
+
     def ours(estimator: str, measure: str) -> str:
         figure = run.summary(measure, by="estimator", where={"estimator": estimator})
         return with_error(figure["value"].item(), figure["mcse"].item()) + "%"

@@ -1,1 +1,1 @@
-"""Lee, Rancourt and Särndal (1994)."""
+"""Lee, Rancourt and Särndal (1994): variance estimation from survey data with imputed values."""

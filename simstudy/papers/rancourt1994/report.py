@@ -1,8 +1,7 @@
-"""The evidence for Table 5, the paper's advice on which estimator to use.
+"""The report on Rancourt, Lee and Särndal (1994).
 
-Figure 1 of the paper, and bias against the rate of nonresponse.
-
-The tables of Rancourt, Lee and Särndal (1994), and where we depart from the text.
+It gives Tables 1 to 4, the evidence for the advice in Table 5, Figure 1, bias against the rate of
+nonresponse, and our departures from the printed text.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,14 +19,23 @@ from simstudy.papers.paper import (
     over_draws,
     populations,
 )
-from simstudy.report.document import Block, Exhibit, Section
+from simstudy.report.document import Exhibit, PageBlock, Section
 from simstudy.report.plots import exhibit
 from simstudy.report.plots.style import COLOURS, REFERENCE, Figure, Look, is_narrow, legend, looks, panels
 from simstudy.study.measures import MEASURES, Measure, Sums, empirical_se
-from simstudy.summary.selection import MISSING, with_error
 from simstudy.summary.summary import difference
 from simstudy.summary.tables.table import Table
+from simstudy.summary.wording import MISSING, with_error
 
+SHAPES = ("ratio", "concave", "convex", "nonratio")
+MECHANISMS = ("M1", "M2", "M3", "M4", "M5")
+_UNCORRECTED, _S_CORRECTED = ("respondent", "raimp"), ("c2", "c4", "k2", "k4")
+_SHOWN = ["respondent", "raimp", "c4", "k4"]
+"""The estimators in the figure of bias against the rate of nonresponse."""
+_HEADINGS = {"absolute_relative_bias": "ARB", "rrmse": "RM", "coverage": "CVR"}
+_KEY = (
+    "ARB: absolute relative bias. RM: relative RMSE. CVR: coverage of the 95% interval. All are in percent."
+)
 _RATES = {"≤ 10%": [0.1], "> 10%": [0.2, 0.3, 0.4]}
 _MEASURES = {"absolute_relative_bias": "ARB", "rrmse": "RM"}
 _ADVICE = {
@@ -38,9 +46,49 @@ _ADVICE = {
     ("> 10%", "unconfounded"): "raimp",
     ("> 10%", "confounded"): "c2, c4, k2 or k4",
 }
+"""Table 5: the estimators that the paper suggests, by rate of nonresponse and kind of mechanism."""
+
+
+def _sections(run: Reproduction) -> Iterator[Section]:
+    yield Section("Tables 1 to 4", list(_tables(run)))
+    yield advice(run)
+    yield Section("Figures", [*confounded_sample(run), *bias_against_rate(run)])
+    yield Section("Departures from the printed text", [_monte_carlo_error(run), _sign(run), _table_4(run)])
+
+
+def _tables(run: Reproduction) -> Iterator[PageBlock]:
+    def table(groups: Sequence[str], mechanisms: Sequence[str], estimators: Sequence[str]) -> Table:
+        figures = averages(run, groups, mechanisms, estimators, list(_HEADINGS))
+        figures = figures if len(groups) > 1 else figures.squeeze("populations")
+        rows = ["populations", "estimator"] if len(groups) > 1 else ["estimator"]
+        return as_printed(figures, rows, ["mechanism", "measure"], _HEADINGS, [_KEY, *over_draws(run)])
+
+    yield (
+        "Nonresponse is uniform under M1. It decreases with x under M2 and increases with x under M3, which "
+        "are unconfounded; it decreases with y under M4 and increases with y under M5, which are confounded. "
+        "The estimators are the respondent mean, ratio imputation (raimp), and ratio imputation with the "
+        "correction factors c1 to c4 and k1 to k4. Each measure is taken in each cell, and then averaged."
+    )
+    yield populations(run, "abcd", "variance d²x")
+    yield Exhibit(
+        "table-2",
+        table(["ratio"], MECHANISMS, [*_UNCORRECTED, *_S_CORRECTED, "c1", "c3", "k1", "k3"]),
+        "Table 2. The ratio populations, averaged over three correlations and four rates",
+    )
+    yield Exhibit(
+        "table-3",
+        table(SHAPES[1:], MECHANISMS, [*_UNCORRECTED, *_S_CORRECTED]),
+        "Table 3. The other populations, averaged likewise",
+    )
+    yield Exhibit(
+        "table-4",
+        table(["all"], [*MECHANISMS, "all"], [*_UNCORRECTED, "c4", "k4"]),
+        "Table 4. Averages over all populations",
+    )
 
 
 def advice(run: Reproduction) -> Section:
+    """Set the advice of Table 5 beside the estimators that do best in our results."""
     by = ["confounding", "estimator"]
     parts = [
         run.summary(list(_MEASURES), by=by, where={"shape": "ratio", "rate": rates}, deviations=True)
@@ -73,6 +121,7 @@ def advice(run: Reproduction) -> Section:
 
 
 def _lowest(figures: xr.Dataset) -> str:
+    """Name the estimator with the lowest figure, then those within two MCSEs of the paired difference."""
     if figures["value"].isnull().all():
         return MISSING
     figures = figures.sortby("value")
@@ -83,11 +132,11 @@ def _lowest(figures: xr.Dataset) -> str:
     return "; ".join(filter(None, [first, ", ".join(tied[1:])]))
 
 
-_SHOWN = ["respondent", "raimp", "c4", "k4"]
+def confounded_sample(run: Reproduction) -> Iterator[PageBlock]:
+    """Draw Figure 1.
 
-
-def confounded_sample(run: Reproduction) -> Iterator[Block]:
-    """Like the paper's, an illustration and no result."""
+    Like the paper's, it illustrates confounded nonresponse and is not a simulation result.
+    """
     sample = first_draw(run, "ratio-0.7").sort_values("x").iloc[4::10].sort_values("y")
     parts = {"respondents": sample.iloc[:5], "nonrespondents": sample.iloc[5:], "whole sample": sample}
     slopes = {name: part["y"].sum() / part["x"].sum() for name, part in parts.items()}
@@ -101,7 +150,7 @@ def confounded_sample(run: Reproduction) -> Iterator[Block]:
     return exhibit("figure-1", lambda: _ratio_fits(parts, slopes), caption)
 
 
-def bias_against_rate(run: Reproduction) -> Iterator[Block]:
+def bias_against_rate(run: Reproduction) -> Iterator[PageBlock]:
     by = ["shape", "mechanism", "estimator", "rate"]
     bias = run.summary("relative_bias", by=by, where={"estimator": _SHOWN}).squeeze("measure")
     look = looks(run.manifest.labels["estimator"])
@@ -129,7 +178,7 @@ def _ratio_fits(parts: dict[str, pd.DataFrame], slopes: dict[str, float]) -> Fig
 
 
 def _bias_curves(bias: xr.Dataset, look: dict[str, Look]) -> Figure:
-    """Each shape has its own scale, and a row; on a phone, a column."""
+    """Draw bias against the rate. Each shape has its own scale, in a row of panels or on a phone a column."""
     shapes, mechanisms, rates = (bias[name].to_numpy() for name in ("shape", "mechanism", "rate"))
     groups = np.array_split(shapes, len(shapes) // 2 if is_narrow() else len(shapes))
     places = [{"shape": s, "mechanism": m} for group in groups for m in mechanisms for s in group]
@@ -157,59 +206,13 @@ def _bias_curves(bias: xr.Dataset, look: dict[str, Look]) -> Figure:
     return figure
 
 
-SHAPES = ("ratio", "concave", "convex", "nonratio")
-MECHANISMS = ("M1", "M2", "M3", "M4", "M5")
-_UNCORRECTED, _S_CORRECTED = ("respondent", "raimp"), ("c2", "c4", "k2", "k4")
-_HEADINGS = {"absolute_relative_bias": "ARB", "rrmse": "RM", "coverage": "CVR"}
-_KEY = (
-    "ARB: absolute relative bias. RM: relative RMSE. CVR: coverage of the 95% interval. All are in percent."
-)
-
-
-def _sections(run: Reproduction) -> Iterator[Section]:
-    yield Section("Tables 1 to 4", list(_tables(run)))
-    yield advice(run)
-    yield Section("Figures", [*confounded_sample(run), *bias_against_rate(run)])
-    yield Section("Departures from the printed text", [_monte_carlo_error(run), _sign(run), _table_4(run)])
-
-
-def _tables(run: Reproduction) -> Iterator[Block]:
-    def table(groups: Sequence[str], mechanisms: Sequence[str], estimators: Sequence[str]) -> Table:
-        figures = averages(run, groups, mechanisms, estimators, list(_HEADINGS))
-        figures = figures if len(groups) > 1 else figures.squeeze("populations")
-        rows = ["populations", "estimator"] if len(groups) > 1 else ["estimator"]
-        return as_printed(figures, rows, ["mechanism", "measure"], _HEADINGS, [_KEY, *over_draws(run)])
-
-    yield (
-        "Nonresponse is uniform under M1. It decreases with x under M2 and increases with x under M3, which "
-        "are unconfounded; it decreases with y under M4 and increases with y under M5, which are confounded. "
-        "The estimators are the respondent mean, ratio imputation (raimp), and ratio imputation with the "
-        "correction factors c1 to c4 and k1 to k4. Each measure is taken in each cell, and then averaged."
-    )
-    yield populations(run, "abcd", "variance d²x")
-    yield Exhibit(
-        "table-2",
-        table(["ratio"], MECHANISMS, [*_UNCORRECTED, *_S_CORRECTED, "c1", "c3", "k1", "k3"]),
-        "Table 2. The ratio populations, averaged over three correlations and four rates",
-    )
-    yield Exhibit(
-        "table-3",
-        table(SHAPES[1:], MECHANISMS, [*_UNCORRECTED, *_S_CORRECTED]),
-        "Table 3. The other populations, averaged likewise",
-    )
-    yield Exhibit(
-        "table-4",
-        table(["all"], [*MECHANISMS, "all"], [*_UNCORRECTED, "c4", "k4"]),
-        "Table 4. Averages over all populations",
-    )
-
-
 def _error_if_independent(sums: Sums) -> np.ndarray:
-    """The MCSE of relative bias, were every response set drawn with a sample of its own."""
+    """Compute the MCSE that relative bias would have if every response set had a sample of its own."""
     return 100 * empirical_se(sums) * np.sqrt(sums["estimates"]) / sums["truth"]
 
 
 def _monte_carlo_error(run: Reproduction) -> Section:
+    """Compare the true Monte Carlo error with the one that independent response sets would give."""
     measures = [MEASURES["relative_bias"], Measure("naive", _error_if_independent)]
     cells = run.summary(measures, where={"estimator": "raimp"})
     naive, true = cells["value"].sel(measure="naive"), cells["mcse"].sel(measure="relative_bias")
@@ -229,6 +232,7 @@ def _monte_carlo_error(run: Reproduction) -> Section:
 
 
 def _sign(run: Reproduction) -> Section:
+    """Show that our reading of the sign in M3 and M5 gives the intended rates of nonresponse."""
     curves = run.attachment("response/M5")
     rates = 1 - curves.groupby("rate")["probability"].mean()
     return Section(
@@ -242,6 +246,7 @@ def _sign(run: Reproduction) -> Section:
 
 
 def _table_4(run: Reproduction) -> Section:
+    """Check our restoration of the scanned Table 4 against the means of the published Tables 2 and 3."""
     published = run.published.astype({"published": float}).set_index(["mechanism", "estimator", "measure"])
     parts, whole = (published[(published["table"] == "4") == chosen]["published"] for chosen in (False, True))
     gaps = (whole - parts.groupby(level=[0, 1, 2]).mean()).abs().dropna()

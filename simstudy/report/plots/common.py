@@ -1,4 +1,4 @@
-"""The numbers behind a figure, and the marks that several figures share."""
+"""Fetch the numbers behind a figure, and draw the elements that several figures share."""
 
 import itertools
 import math
@@ -15,10 +15,11 @@ from simstudy.errors import InputError
 from simstudy.report.plots.style import REFERENCE, Look, is_narrow, looks, wrapped
 from simstudy.study.measures import Measure
 from simstudy.summary.criteria import ideal
-from simstudy.summary.selection import Selection, Where, heading, label, scope, ticks
+from simstudy.summary.selection import Selection, Where
 from simstudy.summary.stored import StoredResults
 from simstudy.summary.tables.formats import flat_heading
-from simstudy.summary.tables.table import basis
+from simstudy.summary.tables.table import basis_notes
+from simstudy.summary.wording import heading, label, scope_note, ticks
 
 BAND = 2
 """The half-width of bands and bars, in MCSEs."""
@@ -30,12 +31,12 @@ class NothingToDrawError(InputError):
 
 
 class TooMuchToDrawError(InputError):
-    """The figure could not be read."""
+    """The figure would be too crowded to read."""
 
 
 @dataclass(frozen=True)
-class Plotted:
-    """One measure along some dimensions."""
+class PlotData:
+    """One measure along some dimensions, with its title, its ideal value and the note for the small print."""
 
     value: xr.DataArray
     mcse: xr.DataArray
@@ -43,44 +44,49 @@ class Plotted:
     ideal: float | None
     note: str
     one_scale: bool
-    """False if it holds several targets, each in its own units."""
+    """Whether panels may share an axis. They may not if they show targets that each have their own units."""
 
     def combinations(self, names: Sequence[str]) -> list[tuple[Any, ...]]:
+        """Return every combination of the levels of `names`, in the order that `arrays` uses."""
         return list(itertools.product(*(self.value[name].to_numpy().tolist() for name in names)))
 
     def arrays(self, *sides: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-        """Values and MCSEs, with one axis for the combinations of each of `sides`."""
+        """Return values and MCSEs with one axis for each of `sides`, which runs over its combinations."""
         shape = [math.prod(self.value.sizes[name] for name in side) for side in sides]
         value, mcse = (v.transpose(*itertools.chain(*sides)).to_numpy() for v in (self.value, self.mcse))
         return value.reshape(shape), mcse.reshape(shape)
 
 
-def plotted(source: StoredResults, measure: str | Measure, by: Sequence[str], where: Where | None) -> Plotted:
-    """Estimators that have no value anywhere are dropped."""
-    (chosen,) = source.measures([measure])
-    summary = source.summary(chosen, by=by, where=where).isel(measure=0)
+def plotted(
+    results: StoredResults, measure: str | Measure, by: Sequence[str], where: Where | None
+) -> PlotData:
+    """Summarize a measure by the dimensions `by`, leaving out estimators that have no value anywhere."""
+    (chosen,) = results.measures([measure])
+    summary = results.summary(chosen, by=by, where=where).isel(measure=0)
     marks = [
         "" if summary["complete"].all() else "Incomplete: not all samples have been run.",
         "Failed replicates are left out." if summary["failed"].any() else "",
-        *basis(source, [chosen]),
+        *basis_notes(results, [chosen]),
     ]
     if summary["value"].isnull().all():
         raise NothingToDrawError(f"no selected cell has a value of {chosen.name}. Choose another measure.")
     if "estimator" in by:
         summary = summary.dropna("estimator", how="all", subset=["value"])
-    note = " ".join(filter(None, [scope(Selection(source.manifest, where), by), *marks]))
-    one_scale = chosen.percent or not (source.manifest.has_targets and summary.sizes.get("target", 1) > 1)
-    return Plotted(summary["value"], summary["mcse"], heading(chosen), ideal(source, chosen), note, one_scale)
+    note = " ".join(filter(None, [scope_note(Selection(results.manifest, where), by), *marks]))
+    one_scale = chosen.percent or not (results.manifest.has_targets and summary.sizes.get("target", 1) > 1)
+    return PlotData(
+        summary["value"], summary["mcse"], heading(chosen), ideal(results, chosen), note, one_scale
+    )
 
 
-def varied(source: StoredResults, where: Where | None = None) -> dict[str, int]:
-    """The number of levels of each factor that has several, other than the target."""
-    positions = Selection(source.manifest, where).positions
-    return {name: count for name in source.manifest.cell_factors if (count := len(positions[name])) > 1}
+def varied(results: StoredResults, where: Where | None = None) -> dict[str, int]:
+    """Count the selected levels of each factor that has several. The target does not count as a factor."""
+    positions = Selection(results.manifest, where).positions
+    return {name: count for name in results.manifest.cell_factors if (count := len(positions[name])) > 1}
 
 
 def fitting(sizes: dict[str, int], most: int) -> list[str]:
-    """The factors, taken in turn, that give at most `most` combinations."""
+    """Take each factor in turn, unless it would bring the number of combinations above `most`."""
     names: list[str] = []
     for name, count in sizes.items():
         if count <= most:
@@ -89,22 +95,30 @@ def fitting(sizes: dict[str, int], most: int) -> list[str]:
     return names
 
 
-def apart(source: StoredResults, measure: str | Measure, by: Sequence[str], where: Where | None) -> list[str]:
-    """The factors that a figure must show beside `by`, lest it average targets, or size with power."""
-    Selection(source.manifest).require_names(by)
-    return source.kept_apart(by, source.measures([measure]), where)
+def apart(
+    results: StoredResults, measure: str | Measure, by: Sequence[str], where: Where | None
+) -> list[str]:
+    """Return the dimensions to add to `by`, so that neither targets nor size and power are averaged."""
+    Selection(results.manifest).require_names(by)
+    return results.kept_apart(by, results.measures([measure]), where)
 
 
-def estimator_looks(source: StoredResults) -> dict[Any, Look]:
-    """A store only ever appends labels, so an estimator's look survives filters and growth."""
-    return looks(source.manifest.labels["estimator"])
+def estimator_looks(results: StoredResults) -> dict[Any, Look]:
+    """Return each estimator's colour, marker and dash.
+
+    They follow the store's order of labels, to which a run only appends. So an estimator looks the same in
+    every figure, whatever is selected and however the store grows.
+    """
+    return looks(results.manifest.labels["estimator"])
 
 
 def title(names: Sequence[str], levels: Sequence[Any]) -> str:
+    """Write a panel's title from the levels that it shows."""
     return flat_heading(names, [label(level) for level in levels])
 
 
 def limit(count: int, most: int, what: str) -> None:
+    """Refuse a figure that would have more than `most` panels or combinations."""
     if count > most:
         raise TooMuchToDrawError(
             f"this figure would have {count:,} {what}; the limit is {most:,}. Ask for fewer."
@@ -112,7 +126,7 @@ def limit(count: int, most: int, what: str) -> None:
 
 
 def band(axes: Axes, x: np.ndarray, value: np.ndarray, mcse: np.ndarray, look: Look) -> None:
-    """A line within its Monte Carlo error."""
+    """Draw a line inside a band of its Monte Carlo error."""
     low, high = value - BAND * mcse, value + BAND * mcse
     axes.fill_between(x, low, high, color=look["color"], alpha=0.15, linewidth=0)
     if len(x) == 1:
@@ -121,12 +135,13 @@ def band(axes: Axes, x: np.ndarray, value: np.ndarray, mcse: np.ndarray, look: L
 
 
 def reference(axes: Axes, level: float | None) -> None:
+    """Draw a horizontal line at a measure's ideal value, if it has one."""
     if level is not None:
         axes.axhline(level, **REFERENCE)
 
 
 def log_x(axes: Axes) -> None:
-    """A logarithmic axis whose labels need no mathtext."""
+    """Make the x axis logarithmic, with plain labels, since our style turns Matplotlib's mathtext off."""
     axes.set_xscale("log")
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: ticks([value])[0]))
     axes.xaxis.set_minor_locator(NullLocator())
@@ -137,12 +152,12 @@ def row_name(name: Any) -> str:
 
 
 def name_rows(axes: Axes, names: Sequence[Any]) -> None:
-    """One name for each of 0, 1, 2..., from the top down."""
+    """Label the rows 0, 1, 2 and so on with `names`, from the top down."""
     axes.set_yticks(range(len(names)), [row_name(name) for name in names])
     axes.set_ylim(len(names) - 0.5, -0.5)
 
 
 def rows_height(names: Sequence[Any], least: float) -> float:
-    """The inches that `name_rows` needs, with `least` for each row."""
+    """Return the height in inches that `name_rows` needs, with at least `least` for each row."""
     lines = max(row_name(name).count("\n") + 1 for name in names)
     return len(names) * max(least, 0.14 * lines + 0.04)

@@ -1,8 +1,8 @@
-"""The picture that opens a report: estimators against scenarios, each marked as holding or failing."""
+"""Draw the picture that opens a report: estimators against scenarios, each marked as holding or failing."""
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,10 +12,11 @@ from matplotlib.colors import to_rgb
 from simstudy.report.plots import common, style
 from simstudy.report.plots.common import NothingToDrawError
 from simstudy.report.plots.style import Figure
-from simstudy.report.verdict.answers import kind
-from simstudy.report.verdict.trust import BIAS_RATIO, Mark, Ranking, TrustCheck, rank, yardsticks
-from simstudy.summary.selection import Where, as_list, label, listing
+from simstudy.report.verdict.ranking import Ranking, by_question, rank
+from simstudy.report.verdict.trust import BIAS_RATIO, Mark, yardsticks
+from simstudy.summary.selection import Where, as_list
 from simstudy.summary.stored import StoredResults
+from simstudy.summary.wording import label, listing
 
 _KEY = {
     Mark.UNCHECKED: ("", "#ffffff", ""),
@@ -28,13 +29,14 @@ _KEY = {
     Mark.BIASED: ("B", "#ee9166", "biased"),
     Mark.OVERSIZED: ("R", "#ee9166", "rejects too often"),
 }
+"""The symbol, the colour and the legend's words for each mark."""
 _COLUMN = 0.44
-"""The fewest inches."""
+"""The least width of a column, in inches."""
 _MOST_STRIPS = 48
 
 
 class Strip(NamedTuple):
-    """The worst mark and the worst coverage or size, over (estimator, column)."""
+    """One panel of the picture. Its arrays hold the worst mark and worst rate, by estimator and column."""
 
     title: str
     rows: list[str]
@@ -43,25 +45,26 @@ class Strip(NamedTuple):
     worst: np.ndarray
 
 
-def trust(source: StoredResults, *, where: Where | None = None) -> Figure:
-    """Where each estimator holds, is biased or undercovers, and where each test keeps its size."""
-    rankings = [ranking for ranking in rank(source, where=where) if has_marks(ranking)]
+def trust(results: StoredResults, where: Where | None) -> Figure:
+    """Judge the selected cells by the default criteria, and draw the marks."""
+    rankings = [ranking for ranking in rank(results, where=where) if has_marks(ranking)]
     if not rankings:
         raise NothingToDrawError(
-            "nothing can be checked here: that takes a truth, or a true null hypothesis."
+            "nothing can be checked here, since a check needs a truth or a true null hypothesis."
         )
-    return picture(source, rankings, where=where)
+    return picture(results, rankings, where=where)
 
 
 def has_marks(ranking: Ranking) -> bool:
+    """Tell whether anything could be checked, so that there is something to draw."""
     return bool((~ranking.trust.marks.isin([Mark.UNCHECKED, Mark.INCOMPLETE])).any())
 
 
 def picture(
-    source: StoredResults, rankings: Sequence[Ranking], by_target: bool = False, where: Where | None = None
+    results: StoredResults, rankings: Sequence[Ranking], by_target: bool = False, where: Where | None = None
 ) -> Figure:
-    """A column for each scenario, or else for each target."""
-    whole = list(_by_target(source, rankings) if by_target else (_by_scenario(source, r) for r in rankings))
+    """Draw the marks of `rankings`, with a column for each scenario or, if `by_target`, for each target."""
+    whole = list(_by_target(results, rankings) if by_target else (_by_scenario(results, r) for r in rankings))
     common.limit(len(whole) * math.ceil(len(whole[0].columns) / 12), _MOST_STRIPS, "panels")
     longest = max(
         len(line) for strip in whole for row in strip.rows for line in common.row_name(row).split("\n")
@@ -87,53 +90,51 @@ def picture(
         f"{sign} {words}": swatch | {"color": c} for m, (sign, c, words) in _KEY.items() if m and m in shown
     }
     style.legend(figure, key)
-    style.footnote(figure, " ".join(_rules(source, rankings, where)))
+    style.footnote(figure, " ".join(_rules(results, rankings, where)))
     return figure
 
 
-def _by_scenario(source: StoredResults, ranking: Ranking) -> Strip:
-    marks, worst = _worst(source, ranking, ranking.factor)
+def _by_scenario(results: StoredResults, ranking: Ranking) -> Strip:
+    marks, worst = _worst(results, ranking, ranking.factor)
     levels = marks[ranking.factor].to_numpy() if ranking.factor else ["all cells"]
     target = f"{label(ranking.target)}: " if ranking.target is not None else ""
     title = target + _subject(ranking) + (f" by {ranking.factor}" if ranking.factor else "")
     grids = (values.to_numpy().reshape(len(levels), -1).T for values in (marks, worst))
-    return Strip(title, _rows(source, marks), list(map(label, levels)), *grids)
+    return Strip(title, _rows(results, marks), list(map(label, levels)), *grids)
 
 
-def _by_target(source: StoredResults, rankings: Sequence[Ranking]) -> Iterator[Strip]:
-    for each in dict.fromkeys(map(kind, rankings)):
-        own = [ranking for ranking in rankings if kind(ranking) == each]
-        found = zip(*(_worst(source, ranking, None) for ranking in own), strict=True)
+def _by_target(results: StoredResults, rankings: Sequence[Ranking]) -> Iterator[Strip]:
+    """Yield one panel for the estimators and one for the tests, each with a column for every target."""
+    for own in by_question(rankings):
+        found = zip(*(_worst(results, ranking, None) for ranking in own), strict=True)
         marks, worst = (xr.concat(list(values), "column", join="outer") for values in found)
-        order = [name for name in source.cells["estimator"].to_numpy() if name in marks["estimator"]]
+        order = [name for name in results.cells["estimator"].to_numpy() if name in marks["estimator"]]
         marks, worst = marks.sel(estimator=order).fillna(0).astype(int), worst.sel(estimator=order)
         subject = _subject(next((ranking for ranking in own if ranking.trust.check), own[0]))
         columns = [label(ranking.target) for ranking in own]
-        yield Strip(f"{subject} by target", _rows(source, marks), columns, marks.values.T, worst.values.T)
+        yield Strip(f"{subject} by target", _rows(results, marks), columns, marks.values.T, worst.values.T)
 
 
-def _worst(source: StoredResults, ranking: Ranking, kept: str | None) -> tuple[xr.DataArray, xr.DataArray]:
-    over, trust = [name for name in source.manifest.factors if name != kept], ranking.trust
+def _worst(results: StoredResults, ranking: Ranking, kept: str | None) -> tuple[xr.DataArray, xr.DataArray]:
+    """Return the worst mark and the worst coverage or size over all factors other than `kept`."""
+    over, trust = [name for name in results.manifest.factors if name != kept], ranking.trust
     worst = (trust.check or ranking.criterion).worst(trust.checked["value"], over)
     return trust.marks.max(over), worst if trust.check else worst * np.nan
 
 
 def _subject(ranking: Ranking) -> str:
-    return (
-        "Largest size (%)"
-        if kind(ranking) == "test"
-        else "Lowest coverage (%)"
-        if ranking.trust.check
-        else "Bias"
-    )
+    if ranking.is_of_tests:
+        return "Largest size (%)"
+    return "Lowest coverage (%)" if ranking.trust.check else "Bias"
 
 
-def _rows(source: StoredResults, marks: xr.DataArray) -> list[str]:
-    return [name + " (yardstick)" * (name in yardsticks(source)) for name in marks["estimator"].to_numpy()]
+def _rows(results: StoredResults, marks: xr.DataArray) -> list[str]:
+    names = marks["estimator"].to_numpy()
+    return [f"{name} (yardstick)" if name in yardsticks(results) else name for name in names]
 
 
 def _cut(strip: Strip, most: int) -> Iterator[Strip]:
-    """In parts of about equal width."""
+    """Cut a panel into parts of about equal width, with at most `most` columns each."""
     count = len(strip.columns)
     step = math.ceil(count / math.ceil(count / most))
     for part in (slice(start, start + step) for start in range(0, count, step)):
@@ -143,7 +144,10 @@ def _cut(strip: Strip, most: int) -> Iterator[Strip]:
 
 
 def _headings(names: list[str], column: float) -> tuple[list[str], int, float]:
-    """Their text, their rotation and the inches that they take. They lie flat if whole words fit."""
+    """Return the text, rotation and height in inches of column headings.
+
+    They are level if whole words fit.
+    """
     letters = int(column / 0.072)
     words = [word for name in names for word in name.replace("-", "- ").split()]
     is_flat = max(map(len, words), default=0) <= letters and max(map(len, names)) <= 3 * letters
@@ -168,20 +172,20 @@ def _draw(axes: Axes, strip: Strip) -> None:
     axes.grid(False)
 
 
-def _rules(source: StoredResults, rankings: Sequence[Ranking], where: Where | None) -> Iterator[str]:
-    checks: dict[Any, TrustCheck | None] = {}
-    for ranking in rankings:
-        checks[kind(ranking)] = checks.get(kind(ranking)) or ranking.trust.check
+def _rules(results: StoredResults, rankings: Sequence[Ranking], where: Where | None) -> Iterator[str]:
+    """Yield the small print that explains how the marks were given."""
+    estimator_checks = [ranking.trust.check for ranking in rankings if not ranking.is_of_tests]
+    test_checks = [ranking.trust.check for ranking in rankings if ranking.is_of_tests]
     for name, levels in (where or {}).items():
         yield f"For {name} = {listing(as_list(levels))}."
     yield "Each box shows the worst of its cells."
-    if check := checks.get("estimator"):
+    if check := next(filter(None, estimator_checks), None):
         yield f"Intervals hold if they cover at least {check.limit:g}% (nominal: {check.nominal:g}%)."
-    if "estimator" in checks:
+    if estimator_checks:
         yield f"Biased: by clearly more than {BIAS_RATIO:g} empirical SE."
-    if check := checks.get("test"):
+    if check := next(filter(None, test_checks), None):
         yield f"A test holds if its size is at most {check.limit:g}% (nominal: {check.nominal:g}%)."
     if any((ranking.trust.marks == Mark.UNCLEAR).any() for ranking in rankings):
         yield "In doubt: too near the limit for this many samples."
-    if not source.state.complete:
+    if not results.state.complete:
         yield "Incomplete: not all samples have been run."

@@ -1,1 +1,1 @@
-"""Which estimators can be trusted, which of those do best, and how to say so."""
+"""Judge which estimators can be trusted, rank those, and put the verdict into words."""

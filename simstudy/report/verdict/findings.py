@@ -1,6 +1,6 @@
-"""The section that opens a report: which estimator can be trusted, and when it fails.
+"""Write the section that opens a report: which estimator can be trusted, when it fails, and any warnings.
 
-What undermines a study's figures.
+A *question* is the list of rankings, one for each target, of either the estimators or the tests.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,55 +9,94 @@ import numpy as np
 import pandas as pd
 
 from simstudy.errors import counted
-from simstudy.report.document import Block, Bullets, Caution, Exhibit, Section
+from simstudy.report.document import Bullets, Caution, Exhibit, PageBlock, Section
 from simstudy.report.plots import exhibit
 from simstudy.report.plots.marks import has_marks, picture
 from simstudy.report.verdict import answers
-from simstudy.report.verdict.trust import BIASED, FALSE_CLAIMS, Mark, Ranking, yardsticks
+from simstudy.report.verdict.ranking import FALSE_CLAIMS, Ranking, by_question
+from simstudy.report.verdict.trust import BIASED, Mark, yardsticks
 from simstudy.store.status import notes
 from simstudy.study.measures import GROUPS, MEASURES
-from simstudy.summary.selection import label, listing, with_error
 from simstudy.summary.stored import StoredResults
 from simstudy.summary.summary import is_test
 from simstudy.summary.tables.table import Table
+from simstudy.summary.wording import label, listing, with_error
 
 _MOST_POINTS = 24
 _BRACKETS = "Monte Carlo standard errors (MCSE) are in brackets."
 
+_NOTABLE_SHARE = 0.01
+"""A warning is given if this share of a cell's replicates fails or warns."""
+_NOISY_ACCURACY = 0.05
+"""A warning is given if the MCSE of the best RMSE exceeds this share of that RMSE."""
+_FLATTERS = "Figures describe only the other replicates, and may flatter."
+_LOSSES = {
+    ("error", "no estimate"): ("no result", _FLATTERS),
+    ("no variance",): ("no interval", _FLATTERS),
+    ("no test",): ("no p-value", _FLATTERS),
+    ("no score",): ("no score", _FLATTERS),
+    ("warned",): ("warnings", "They are used in full."),
+}
+"""For each set of effects: what such replicates gave, and what that means for the figures."""
+_OVERLAPPING = ("no score", "warned")
+"""The effects that one replicate can have from several causes, whose counts therefore cannot be added."""
 
-def findings(source: StoredResults, rankings: Sequence[Ranking] | None) -> Section:
-    """Without `rankings` there is no verdict, but there are still the warnings."""
-    warnings = list(map(Caution, cautions(source, rankings or [])))
+
+def findings(results: StoredResults, rankings: Sequence[Ranking] | None) -> Section:
+    """Write the findings. If `rankings` is None there is no verdict, but the warnings are still given."""
+    warnings = list(map(Caution, cautions(results, rankings or [])))
     if rankings is None:
         return Section("Findings", ["This report gives no verdict, by request.", *warnings])
-    kinds = dict.fromkeys(map(answers.kind, rankings if source.state.useful.any() else []))
-    questions = [[ranking for ranking in rankings if answers.kind(ranking) == kind] for kind in kinds]
-    blocks: list[Block] = [*_opening(source, questions), *_picture(source, questions), *warnings]
+    questions = by_question(rankings) if results.state.useful.any() else []
+    blocks: list[PageBlock] = [*_opening(results, questions), *_picture(results, questions), *warnings]
     for question in questions:
-        blocks += [*_details(source, question), *_records(source, question), *_choices(source, question)]
-    return Section("Findings", [*blocks, *_remarks(source, rankings if questions else [])])
+        blocks += [*_details(results, question), *_records(results, question), *_choices(results, question)]
+    return Section("Findings", [*blocks, *_remarks(results, rankings if questions else [])])
 
 
-def _opening(source: StoredResults, questions: list[list[Ranking]]) -> Iterator[str]:
+def cautions(results: StoredResults, rankings: Sequence[Ranking]) -> Iterator[str]:
+    """Yield a warning for each thing that undermines the study's figures."""
+    state = results.state
+    if not state.complete:
+        share = share_done(results)
+        yield f"The study is unfinished: {share} is done. Averages skip the cells not yet begun."
+    if state.errors:
+        yield "The study's code raised errors, or some cells halted. See the failures below."
+    yield from notes(state)
+    yield from _absent(results)
+    yield from _losses(results)
+    done = state.done[state.done > 0]
+    if done.size and (done.min() < GROUPS or any(map(_is_noisy, rankings))):
+        yield (
+            f"Too few replicates for firm findings: with {counted(int(done.min()), 'sample')} in a cell, "
+            "Monte Carlo errors are large, and ties may hide real differences. Run more samples."
+        )
+
+
+def _opening(results: StoredResults, questions: list[list[Ranking]]) -> Iterator[str]:
+    """Yield the paragraphs that answer each question."""
     paragraphs = [
-        answers.answer_for_targets(source, question) if question[1:] else answers.answer(source, question[0])
+        answers.answer_for_targets(results, question)
+        if question[1:]
+        else answers.answer(results, question[0])
         for question in questions
     ]
-    if not any(answers.kind(question[0]) == "estimator" for question in questions):
-        paragraphs += _unjudged(source)
+    if all(question[0].is_of_tests for question in questions):
+        paragraphs += _unjudged(results)
     first, *rest = paragraphs or ["No estimator is recommended: there are no results to compare."]
     yield (
         first
-        if source.state.complete
-        else f"Provisional, with {share_done(source)} of the study run. {first}"
+        if results.state.complete
+        else f"Provisional, with {share_done(results)} of the study run. {first}"
     )
     yield from rest
 
 
-def _unjudged(source: StoredResults) -> Iterator[str]:
-    if source.gives(MEASURES["bias"]):
+def _unjudged(results: StoredResults) -> Iterator[str]:
+    """Explain why estimates or scores got no verdict."""
+    if results.gives(MEASURES["bias"]):
         yield "No estimator is recommended: the study has no truth, so bias, RMSE and coverage are unknown."
-    if scores := [*source.manifest.catalogue.returned, *source.manifest.own_measures]:
+    if scores := [*results.manifest.catalogue.returned, *results.manifest.own_measures]:
         yield (
             f"There is no verdict on {listing(scores)}: only you know whether low or high is better. "
             f"To get one, give the report a criterion, such as lowest:{label(scores[0])} or "
@@ -65,28 +104,29 @@ def _unjudged(source: StoredResults) -> Iterator[str]:
         )
 
 
-def _picture(source: StoredResults, questions: list[list[Ranking]]) -> Iterator[Block]:
+def _picture(results: StoredResults, questions: list[list[Ranking]]) -> Iterator[PageBlock]:
     if rankings := [ranking for question in questions for ranking in question if has_marks(ranking)]:
         by_target = len(questions[0]) > 1
-        yield from exhibit("trust", lambda: picture(source, rankings, by_target), "What holds, and where.")
+        yield from exhibit("trust", lambda: picture(results, rankings, by_target), "What holds, and where.")
 
 
-def _details(source: StoredResults, question: list[Ranking]) -> Iterator[Block]:
+def _details(results: StoredResults, question: list[Ranking]) -> Iterator[PageBlock]:
+    """Give the figures behind the answer, or with several targets the answer for each."""
     if len(question) == 1:
-        if text := answers.details(source, question[0]):
+        if text := answers.details(results, question[0]):
             yield f"{text} {_BRACKETS}"
         return
-    groups = answers.grouped((answers.answer(source, ranking), ranking.target) for ranking in question)
+    groups = answers.grouped((answers.answer(results, ranking), ranking.target) for ranking in question)
     points = [f"For {listing(targets, _MOST_POINTS)}. {answer}" for answer, targets in groups.items()]
     yield Bullets(points[:_MOST_POINTS])
     if points[_MOST_POINTS:]:
         yield "The other targets are in the tables that follow."
 
 
-def _records(source: StoredResults, question: list[Ranking]) -> Iterator[Block]:
-    """Each estimator's average beside its worst cell."""
+def _records(results: StoredResults, question: list[Ranking]) -> Iterator[PageBlock]:
+    """Yield the table that sets each estimator's average beside its worst cell."""
     kind = answers.kind(question[0])
-    frames = {label(r.target): _record(source, r) for r in question if r.trust.scored["cells"].size}
+    frames = {label(r.target): _record(results, r) for r in question if r.trust.scored["cells"].size}
     if any(len(frame.columns) > 1 for frame in frames.values()):
         frame = pd.concat(frames, names=["target"]).fillna("")
         frame = frame[sorted(frame, key=lambda column: column == "Verdict")]
@@ -95,20 +135,23 @@ def _records(source: StoredResults, question: list[Ranking]) -> Iterator[Block]:
         yield Exhibit(f"{kind}s", table, f"Each {kind} on average and at worst")
 
 
-def _record(source: StoredResults, ranking: Ranking) -> pd.DataFrame:
+def _record(results: StoredResults, ranking: Ranking) -> pd.DataFrame:
+    """Return the rows of that table for one target."""
     names, columns = ranking.trust.marks["estimator"].to_numpy().tolist(), {}
     for criterion in filter(None, [ranking.trust.check, ranking.criterion]):
-        figures, measure = answers.record(source, ranking, criterion), criterion.measure
+        figures, measure = answers.record(results, ranking, criterion), criterion.measure
         title = answers.noun(criterion).title() if is_test(measure) else label(measure.title)
+        unit = " (%)" if measure.percent else ""
         for case in figures["case"].to_numpy() if figures["value"].notnull().any() else ():
             own = figures.sel(case=case)
             texts = map(with_error, own["value"].to_numpy().tolist(), own["mcse"].to_numpy().tolist())
-            columns[f"{title}{' (%)' * measure.percent}, {case}"] = list(texts)
-    columns["Verdict"] = [_standing(source, ranking, name) for name in names]
+            columns[f"{title}{unit}, {case}"] = list(texts)
+    columns["Verdict"] = [_standing(results, ranking, name) for name in names]
     return pd.DataFrame(columns, pd.Index(names, name="estimator"))
 
 
-def _standing(source: StoredResults, ranking: Ranking, name: str) -> str:
+def _standing(results: StoredResults, ranking: Ranking, name: str) -> str:
+    """Sum up one estimator for the column Verdict, as in "undercovers in 3 cells"."""
     marks, leaders = ranking.trust.marks.sel(estimator=name), ranking.overall.leaders
     worst = Mark(int(marks.max()))
     words = [answers.MEANINGS[worst]] if worst else []
@@ -119,15 +162,17 @@ def _standing(source: StoredResults, ranking: Ranking, name: str) -> str:
         words.append(f"undercovers in {int((marks == Mark.UNDERCOVERS).sum()):,} more")
     if name in leaders:
         words.insert(0, "tied for best" if leaders[1:] else "best")
-    return "; ".join(["yardstick"] * (name in yardsticks(source)) + words)
+    if name in yardsticks(results):
+        words.insert(0, "yardstick")
+    return "; ".join(words)
 
 
-def _choices(source: StoredResults, question: list[Ranking]) -> Iterator[Block]:
-    """The choice in each scenario."""
+def _choices(results: StoredResults, question: list[Ranking]) -> Iterator[PageBlock]:
+    """Yield the table of the best estimators in each scenario."""
     factor, kind = question[0].factor, answers.kind(question[0])
     rows = {
         (label(ranking.target), label(level)): (
-            answers.choice(verdict, 15) or f"No choice: {answers.obstacle(source, ranking, verdict)}",
+            answers.choice(verdict, 15) or f"No choice: {answers.obstacle(results, ranking, verdict)}",
             listing(verdict.behind, 15),
         )
         for ranking in question
@@ -143,8 +188,9 @@ def _choices(source: StoredResults, question: list[Ranking]) -> Iterator[Block]:
         yield Exhibit("findings", table, f"The best {kind} for each {factor}")
 
 
-def _remarks(source: StoredResults, rankings: Sequence[Ranking]) -> Iterator[str]:
-    manifest = source.manifest
+def _remarks(results: StoredResults, rankings: Sequence[Ranking]) -> Iterator[str]:
+    """Yield the closing remarks on how estimators were compared, and which were not."""
+    manifest = results.manifest
     if any(v.leaders[1:] or v.behind for r in rankings for v in (r.overall, *r.by_level.values())):
         yield (
             "Estimators are told apart by their paired differences. The bound allows for all the comparisons "
@@ -153,58 +199,27 @@ def _remarks(source: StoredResults, rankings: Sequence[Ranking]) -> Iterator[str
     compared = {name for ranking in rankings for name in ranking.trust.marks["estimator"].to_numpy()}
     if rankings and (others := [name for name in manifest.labels["estimator"] if name not in compared]):
         yield f"Not judged, since they give no {answers.noun(rankings[0].criterion)}: {listing(others, 15)}."
-    if rankings and (seeing := yardsticks(source)):
-        yield f"Shown as a yardstick, and never recommended, since it needs the truth: {listing(seeing)}."
-    if manifest.has_truth and source.gives(MEASURES["bias"]) and not source.headline.accuracy.percent:
+    if rankings and (names := yardsticks(results)):
+        yield f"Shown as a yardstick, and never recommended, since it needs the truth: {listing(names)}."
+    if manifest.has_truth and results.gives(MEASURES["bias"]) and not results.headline.accuracy.percent:
         yield "Where the truth is zero or nearly so in some cells, bias and RMSE are not relative to it."
 
 
-_NOTABLE_SHARE = 0.01
-_NOISY_ACCURACY = 0.05
-"""The MCSE of an RMSE, as a share of it."""
-_FLATTERS = "Figures describe only the other replicates, and may flatter."
-_LOSSES = {
-    ("error", "no estimate"): ("no result", _FLATTERS),
-    ("no variance",): ("no interval", _FLATTERS),
-    ("no test",): ("no p-value", _FLATTERS),
-    ("no score",): ("no score", _FLATTERS),
-    ("warned",): ("warnings", "They are used in full."),
-}
-_OVERLAPPING = ("no score", "warned")
-"""The effects that one replicate can have from several causes."""
+def share_done(results: StoredResults) -> str:
+    return f"{np.floor(100 * results.state.done.sum() / results.state.wanted.sum()):.0f}%"
 
 
-def cautions(source: StoredResults, rankings: Sequence[Ranking]) -> Iterator[str]:
-    state = source.state
-    if not state.complete:
-        yield f"The study is unfinished: {share_done(source)} is done. Averages skip the cells not yet begun."
-    if state.errors:
-        yield "The study's code raised errors, or some cells halted. See the failures below."
-    yield from notes(state)
-    yield from _absent(source)
-    yield from _losses(source)
-    done = state.done[state.done > 0]
-    if done.size and (done.min() < GROUPS or any(map(_is_noisy, rankings))):
-        yield (
-            f"Too few replicates for firm findings: with {counted(int(done.min()), 'sample')} in a cell, "
-            "Monte Carlo errors are large, and ties may hide real differences. Run more samples."
-        )
+def _lacks_target(results: StoredResults) -> np.ndarray:
+    """Tell, by target and estimator, where an estimator gave nothing although it did for another target."""
+    cells = tuple(range(len(results.manifest.cell_factors)))
+    useful, tried = results.state.useful.any(axis=cells), results.state.done.any(axis=cells)
+    return np.asarray(tried & ~useful & useful.any(axis=0) & results.manifest.has_targets)
 
 
-def share_done(source: StoredResults) -> str:
-    return f"{np.floor(100 * source.state.done.sum() / source.state.wanted.sum()):.0f}%"
-
-
-def _lacks_target(source: StoredResults) -> np.ndarray:
-    """Over (target, estimator): whether it was tried and gave nothing, though it did for another target."""
-    cells = tuple(range(len(source.manifest.cell_factors)))
-    useful, tried = source.state.useful.any(axis=cells), source.state.done.any(axis=cells)
-    return np.asarray(tried & ~useful & useful.any(axis=0) & source.manifest.has_targets)
-
-
-def _absent(source: StoredResults) -> Iterator[str]:
-    labels = source.manifest.labels
-    if (lacks := _lacks_target(source)).any():
+def _absent(results: StoredResults) -> Iterator[str]:
+    """Warn of estimators that give nothing for some targets."""
+    labels = results.manifest.labels
+    if (lacks := _lacks_target(results)).any():
         gaps = [
             f"{label(name)} for {listing(labels['target'][i] for i in np.flatnonzero(column))}"
             for name, column in zip(labels["estimator"], lacks.T, strict=True)
@@ -213,25 +228,27 @@ def _absent(source: StoredResults) -> Iterator[str]:
         yield f"Some estimators give nothing for some targets: {'; '.join(gaps)}."
 
 
-def _losses(source: StoredResults) -> Iterator[str]:
+def _losses(results: StoredResults) -> Iterator[str]:
+    """Warn of estimators for which many replicates failed or gave warnings."""
     for effects, (what, consequence) in _LOSSES.items():
-        shares = _worst_shares(source, effects)
+        shares = _worst_shares(results, effects)
         if notable := [f"{name} ({share:.0%})" for name, share in shares.items() if share >= _NOTABLE_SHARE]:
             yield f"Many replicates gave {what}. In the worst cell: {listing(notable, 15)}. {consequence}"
 
 
-def _worst_shares(source: StoredResults, effects: Sequence[str]) -> dict[str, float]:
-    """For each estimator, the largest share of a cell's replicates that had one of `effects`."""
-    manifest, state = source.manifest, source.state
+def _worst_shares(results: StoredResults, effects: Sequence[str]) -> dict[str, float]:
+    """Return for each estimator the largest share of a cell's replicates that had one of `effects`."""
+    manifest, state = results.manifest, results.state
     shares, combine = np.zeros(manifest.shape), max if effects[0] in _OVERLAPPING else sum
     for at, log in state.logs.items():
         count = combine([0, *(cause.replicates for cause in log.causes if cause.effect in effects)])
         shares[at] = count / max(state.done[at] * manifest.responses_per_sample, 1)
-    worst = (shares * ~_lacks_target(source)).reshape(-1, manifest.shape[-1]).max(axis=0)
+    worst = (shares * ~_lacks_target(results)).reshape(-1, manifest.shape[-1]).max(axis=0)
     return dict(zip(map(label, manifest.labels["estimator"]), worst.tolist(), strict=True))
 
 
 def _is_noisy(ranking: Ranking) -> bool:
+    """Tell whether the best RMSE, overall or in some scenario, has too large an MCSE for firm findings."""
     if ranking.criterion.measure.name not in ("rmse", "rrmse"):
         return False
     verdicts = [ranking.overall, *ranking.by_level.values()]

@@ -1,6 +1,6 @@
-"""Users' text made safe for each format, so that it stays text.
+"""Typeset a table's text as plain text, Markdown, HTML or LaTeX, and escape users' labels for each format.
 
-A table's text in its places, and the four ways to set it.
+Labels may hold any character. Escaping ensures that they are shown as written, and never obeyed as markup.
 """
 
 import html
@@ -12,7 +12,18 @@ from dataclasses import dataclass
 
 from rich.cells import cell_len
 
-from simstudy.summary.selection import MISSING
+from simstudy.summary.wording import MISSING
+
+Labels = tuple[str, ...]
+
+_FIGURE = re.compile(
+    rf"([-−+]?\d[\d,]*|{MISSING}[*†]*)((?:\.\d+)?(?:e[-+]?\d+)?%?)( \(<?[\d,.{MISSING}]+\)\S*|[*†‡]*)"
+)
+"""Matches a formatted figure in three parts: before the point, from the point on, and its MCSE or marks."""
+_PAD = "\u2007"  # a space as wide as a digit
+_POINT_PAD = "\u2008"  # a space as wide as a decimal point
+_LONG_TABLE = 40
+"""With more rows than this, a LaTeX table may run over several pages."""
 
 _MARKDOWN = re.compile(r"[\\`*\[\]|$~#]|(?<![^\W_])_|_(?![^\W_])|^[-+](?![\d.])|:(?=//)")
 _ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
@@ -35,55 +46,17 @@ _LATEX = {
     **{"−": "$-$", "–": "--", "†": r"\dag{}", "‡": r"\ddag{}"},
 }
 _LATEX_READS = "ßæÆøØœŒłŁ—‘’“”…§°²³£€"
+"""Characters outside ASCII that pdfLaTeX can typeset as they are."""
 _LATEX_ACCENTS = re.compile("[A-Za-z][\u0300-\u0304\u0306-\u0308\u030a-\u030c\u0327]")
-
-
-def markdown(text: str) -> str:
-    escaped = _MARKDOWN.sub(r"\\\g<0>", " ".join(text.split())).translate(_ENTITIES)
-    return re.sub(r"^(\d+)([.)])(?= |$)", r"\1\\\2", escaped)
-
-
-def latex(text: str) -> str:
-    """A character that pdfLaTeX lacks shows there as its code point, and as itself in XeLaTeX or LuaLaTeX."""
-    return "".join(map(_latex_character, unicodedata.normalize("NFC", " ".join(text.split()))))
-
-
-def spreadsheet(text: str) -> str:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
-    risky = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
-    return f"'{text}" if risky and not _PLAIN_NUMBER.fullmatch(text) else text
-
-
-def file_name(text: str) -> str:
-    """Lower-case letters, digits and hyphens only."""
-    plain = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
-    name = re.sub("[^a-z0-9]+", "-", plain.lower())[:60].strip("-") or "untitled"
-    return f"{name}-1" if re.fullmatch(r"con|prn|aux|nul|(com|lpt)\d", name) else name  # Windows' devices
-
-
-def _latex_character(character: str) -> str:
-    if character in _LATEX:
-        return _LATEX[character]
-    accented = character < "\u0180" and _LATEX_ACCENTS.fullmatch(unicodedata.normalize("NFD", character))
-    if " " <= character <= "~" or character in _LATEX_READS or accented:
-        return character
-    code = f"{{[U+{ord(character):04X}]}}"
-    return f"\\ifdefined\\Umathcode {character}\\else{code}\\fi{{}}" if character.isprintable() else code
-
-
-_FIGURE = re.compile(
-    rf"([-−+]?\d[\d,]*|{MISSING}[*†]*)((?:\.\d+)?(?:e[-+]?\d+)?%?)( \(<?[\d,.{MISSING}]+\)\S*|[*†‡]*)"
-)
-_PAD = "\u2007"  # as wide as a digit
-_POINT_PAD = "\u2008"  # as wide as a point
-_LONG_TABLE = 40
-
-Labels = tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class TableText:
-    """Each row and column has one label for each level of its side."""
+    """The formatted text of a table, ready to be typeset.
+
+    Rows and columns may be nested. `row_levels` and `column_levels` name the nested dimensions, and each row
+    or column has one label for each of them.
+    """
 
     row_levels: Labels
     column_levels: Labels
@@ -92,6 +65,10 @@ class TableText:
     cells: list[Labels]
 
     def text(self) -> str:
+        """Typeset the table for a terminal.
+
+        Columns are widened where a heading that spans them needs room.
+        """
         stub = len(self.row_levels)
         body = [[*labels, *map(_spaced, cells)] for labels, cells in self._body()]
         header = self._header()
@@ -115,10 +92,11 @@ class TableText:
         return "\n".join("  ".join(fitted(*part) for part in line).rstrip() for line in lines)
 
     def markdown(self) -> str:
+        """Typeset the table as Markdown, which allows only one line of headings."""
         header = [*self.row_levels, *(flat_heading(self.column_levels, column) for column in self.columns)]
         rule = [":--" if side == "l" else "--:" for side in "l" * len(self.row_levels) + self._sides()]
         body = [(*labels, *cells) for labels, cells in zip(_sparse(self.rows), self.cells, strict=True)]
-        lines = [map(markdown, header), rule, *(map(markdown, row) for row in body)]
+        lines = [map(escape_markdown, header), rule, *(map(escape_markdown, row) for row in body)]
         return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
     def html(self) -> str:
@@ -142,11 +120,11 @@ class TableText:
         return "\n".join(["<table><thead>", *head, "</thead><tbody>", *body, "</tbody></table>"])
 
     def latex(self, caption: str, notes: Sequence[str]) -> str:
-        """A `table` with booktabs rules, or a `longtable` if it would not fit on a page."""
+        """Typeset a `table` with booktabs rules, or a `longtable` if it would not fit on a page."""
         sides = "l" * len(self.row_levels) + self._sides()
         head, body = [r"\toprule", *self._latex_header(), r"\midrule"], list(self._latex_body())
-        title = [f"\\caption{{{latex(caption)}}}"] if caption else []
-        foot = [f"\\par{{\\footnotesize {latex(' '.join(notes))}\\par}}"] if notes else []
+        title = [f"\\caption{{{escape_latex(caption)}}}"] if caption else []
+        foot = [f"\\par{{\\footnotesize {escape_latex(' '.join(notes))}\\par}}"] if notes else []
         if len(body) > _LONG_TABLE:
             start = [r"% Needs \usepackage{booktabs,longtable}", r"{\footnotesize"]
             start += [f"\\begin{{longtable}}{{{sides}}}"]
@@ -160,7 +138,7 @@ class TableText:
     def _latex_header(self) -> Iterator[str]:
         for line in self._header():
             parts = [
-                f"\\multicolumn{{{span}}}{{c}}{{{latex(text)}}}" if span > 1 else latex(text)
+                f"\\multicolumn{{{span}}}{{c}}{{{escape_latex(text)}}}" if span > 1 else escape_latex(text)
                 for text, _, span in line
             ]
             rules = [f"\\cmidrule(lr){{{start + 1}-{start + span}}}" for _, start, span in line if span > 1]
@@ -170,11 +148,16 @@ class TableText:
         sides = self._sides()
         for index, (labels, cells) in enumerate(self._body()):
             gap = r"\addlinespace " if index and len(labels) > 1 and labels[0] else ""
-            shown = [_latex_figure(c) if s == "r" else latex(c) for c, s in zip(cells, sides, strict=True)]
-            yield gap + " & ".join([*map(latex, labels), *shown]) + r" \\"
+            shown = [
+                _latex_figure(c) if s == "r" else escape_latex(c) for c, s in zip(cells, sides, strict=True)
+            ]
+            yield gap + " & ".join([*map(escape_latex, labels), *shown]) + r" \\"
 
     def _header(self) -> list[list[tuple[str, int, int]]]:
-        """For each line, each heading with its first column and the number of columns under it."""
+        """Return the lines of headings.
+
+        Each heading is its text, its first column and the columns it spans.
+        """
         lines = []
         for depth, level in enumerate(self.column_levels, 1):
             last = depth == len(self.column_levels)
@@ -188,12 +171,13 @@ class TableText:
         return lines
 
     def _body(self) -> Iterator[tuple[Labels, Labels]]:
+        """Return the labels and the cells of each row, with figures aligned on their decimal points."""
         columns = zip(zip(*self.cells, strict=True), self._sides(), strict=False)
         aligned = [_aligned(column) if side == "r" else column for column, side in columns]
         return zip(_sparse(self.rows), zip(*aligned, strict=True), strict=False)
 
     def _sides(self) -> str:
-        """The alignment of each column: "r" if it holds figures, or else "l"."""
+        """Return a letter for each column's alignment: "r" if it holds figures, and otherwise "l"."""
         return "".join(
             "r" if all(not row[column] or _FIGURE.fullmatch(row[column]) for row in self.cells) else "l"
             for column in range(len(self.columns))
@@ -201,12 +185,50 @@ class TableText:
 
 
 def flat_heading(levels: Sequence[str], labels: Sequence[str]) -> str:
-    """A column's labels in one line. A bare number gets its level's name: "n = 10, RMSE"."""
+    """Join a column's labels into one line. A bare number gets the name of its factor: "n = 10, RMSE"."""
     return ", ".join(
         f"{level} = {text}" if level and (_FIGURE.fullmatch(text) or text in ("True", "False")) else text
         for level, text in zip(levels, labels, strict=True)
         if text
     )
+
+
+def escape_markdown(text: str) -> str:
+    """Escape text so that Markdown shows it as one plain paragraph."""
+    escaped = _MARKDOWN.sub(r"\\\g<0>", " ".join(text.split())).translate(_ENTITIES)
+    return re.sub(r"^(\d+)([.)])(?= |$)", r"\1\\\2", escaped)
+
+
+def escape_latex(text: str) -> str:
+    """Escape text for LaTeX.
+
+    A character that pdfLaTeX lacks is shown there as its code point, and as itself in XeLaTeX or LuaLaTeX.
+    """
+    return "".join(map(_latex_character, unicodedata.normalize("NFC", " ".join(text.split()))))
+
+
+def escape_spreadsheet(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    risky = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    return f"'{text}" if risky and not _PLAIN_NUMBER.fullmatch(text) else text
+
+
+def file_name(text: str) -> str:
+    """Turn text into a file name of lower-case letters, digits and hyphens that every system accepts."""
+    plain = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+    name = re.sub("[^a-z0-9]+", "-", plain.lower())[:60].strip("-") or "untitled"
+    is_reserved_on_windows = re.fullmatch(r"con|prn|aux|nul|(com|lpt)\d", name)
+    return f"{name}-1" if is_reserved_on_windows else name
+
+
+def _latex_character(character: str) -> str:
+    if character in _LATEX:
+        return _LATEX[character]
+    accented = character < "\u0180" and _LATEX_ACCENTS.fullmatch(unicodedata.normalize("NFD", character))
+    if " " <= character <= "~" or character in _LATEX_READS or accented:
+        return character
+    code = f"{{[U+{ord(character):04X}]}}"
+    return f"\\ifdefined\\Umathcode {character}\\else{code}\\fi{{}}" if character.isprintable() else code
 
 
 def _sparse(rows: list[Labels]) -> Iterator[Labels]:
@@ -221,8 +243,9 @@ def _aligned(column: Labels) -> Labels:
     decimals, errors = (max((part[index] for part in parts), key=len) for index in (1, 2))
 
     def padded(text: str, longest: str) -> str:
-        point = "." in longest and "." not in text and len(text) < len(longest)
-        return text + _POINT_PAD * point + _PAD * (len(longest) - len(text) - point)
+        if "." in longest and "." not in text and len(text) < len(longest):
+            text += _POINT_PAD
+        return text.ljust(len(longest), _PAD)
 
     return tuple(
         whole and whole + padded(rest, decimals) + padded(error, errors) for whole, rest, error in parts
@@ -239,4 +262,4 @@ def _minus(figure: str) -> str:
 
 def _latex_figure(figure: str) -> str:
     blanks = {_PAD: r"\phantom{0}", _POINT_PAD: r"\phantom{.}", " ": " ", "-": "$-$"}
-    return "".join(blanks.get(character) or latex(character) for character in figure)
+    return "".join(blanks.get(character) or escape_latex(character) for character in figure)

@@ -1,7 +1,4 @@
-"""Tables for terminals, notebooks, papers and spreadsheets.
-
-From a store to a table.
-"""
+"""Lay out a summary as a table for terminals, notebooks, papers and spreadsheets."""
 
 import csv
 import html
@@ -21,29 +18,32 @@ from simstudy.errors import InputError, refuse, unknown
 from simstudy.store.growth.rescore import keeps_all
 from simstudy.store.status import size_doubts
 from simstudy.study.measures import Measure
-from simstudy.summary.scores import SCORERS
-from simstudy.summary.selection import (
+from simstudy.summary.replicates import SCORERS
+from simstudy.summary.selection import Selection, Where, as_list, tidied
+from simstudy.summary.stored import Measures, StoredResults
+from simstudy.summary.summary import WARNED
+from simstudy.summary.tables.formats import (
+    Labels,
+    TableText,
+    escape_markdown,
+    escape_spreadsheet,
+    flat_heading,
+)
+from simstudy.summary.wording import (
     MISSING,
-    Selection,
-    Where,
-    as_list,
     heading,
     label,
     listing,
     number,
-    scope,
-    tidied,
+    scope_note,
     usual_digits,
     with_error,
 )
-from simstudy.summary.stored import Measures, StoredResults
-from simstudy.summary.summary import WARNED
-from simstudy.summary.tables import formats as escape
-from simstudy.summary.tables.formats import Labels, TableText, flat_heading
 
 Names = str | Sequence[str]
 Digits = int | Mapping[Any, int] | None
 
+MAX_FIGURES = 200_000
 _UNFINISHED, _FAILED, _WARNED = "*", "†", "‡"
 _MARKS = {
     _UNFINISHED: f"{_UNFINISHED} Incomplete: not all samples have been run.",
@@ -55,7 +55,32 @@ _MARKS = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
-    """Print it, show it in a notebook, or call one of its `to_` methods."""
+    """A table of results that can be printed, shown in a notebook, or written in several formats.
+
+    You get one from `Results.table`. To make one from your own numbers, use `Table.from_summary` or
+    `Table.from_frame` rather than the constructor. `len(table)` is the number of rows.
+
+    Args:
+        _grid: The formatted text. It is internal, and the two `from_` methods supply it.
+        _frame: The unrounded numbers, which those methods supply too.
+        caption: The title above the table. By default there is none.
+        notes: The sentences below the table. By default there are none.
+
+    Example:
+        >>> import pandas as pd
+        >>> import simstudy
+        >>> frame = pd.DataFrame({"bias": [0.123, -1.5]}, pd.Index(["ratio", "mean"], name="method"))
+        >>> table = simstudy.Table.from_frame(frame, digits=1, caption="Two methods")
+        >>> print(table)
+        Two methods
+        <BLANKLINE>
+        method  bias
+        ------  ----
+        ratio    0.1
+        mean    -1.5
+        >>> table.to_csv().splitlines()
+        ['method,bias', 'ratio,0.123', 'mean,-1.5']
+    """
 
     _grid: TableText
     _frame: pd.DataFrame
@@ -75,15 +100,24 @@ class Table:
         notes: Sequence[str] = (),
         headings: Mapping[str, str] | None = None,
     ) -> "Table":
-        """Lay out `value` and `mcse`, marked by `complete` and `failed` if the summary has them.
+        """Lay out a dataset like those of `Results.summary`, for instance after you have changed it.
 
         Args:
-            rows: Dimensions, outermost first. Any that is not named goes last: `measure` in the columns,
-                others in the rows.
-            columns: Likewise.
-            digits: Decimals, or decimals by measure, in place of those that each MCSE supports.
-            mcse: Whether to show the MCSE in brackets.
-            headings: What to show in place of some measures' titles.
+            summary: A dataset with the variable `value`, and usually `mcse`. If it has `complete` and
+                `failed`, figures that are incomplete or that leave out failed replicates are marked.
+            rows: The dimensions down the side, outermost first. Any dimension that is not named, other than
+                `measure`, is added as the innermost rows.
+            columns: The dimensions across the top, outermost first. If `measure` is not named, it is added as
+                the innermost columns.
+            digits: The number of decimals, or a dict of them by measure. By default each figure gets the
+                decimals that its Monte Carlo standard error (MCSE) supports.
+            mcse: Whether to show the MCSE in brackets. By default True.
+            caption: The title above the table. By default there is none.
+            notes: Sentences to put below the table, before those that explain its brackets and marks.
+            headings: Titles to show for some measures, by name. By default the built-in titles.
+
+        Returns:
+            The table, without the rows in which every cell is excluded from the study.
         """
         down, across = _arranged(summary, as_list(rows), as_list(columns))
         values = _laid_out(summary, down, across)
@@ -101,7 +135,18 @@ class Table:
     def from_frame(
         cls, frame: pd.DataFrame, *, digits: Digits = None, caption: str = "", notes: Sequence[str] = ()
     ) -> "Table":
-        """Text and numbers as they are. `digits` may be by column. An unnamed 0, 1, 2 index is not shown."""
+        """Make a table of the text and numbers in a pandas data frame.
+
+        Args:
+            frame: The contents. Its index labels the rows, unless it is an unnamed index of integers.
+            digits: The number of decimals, or a dict of them by column. By default four significant digits.
+                Integers are always shown in full.
+            caption: The title above the table. By default there is none.
+            notes: Sentences to put below the table. By default there are none.
+
+        Returns:
+            The table, with the same rows and columns as `frame`.
+        """
         texts = pd.DataFrame("", frame.index, frame.columns, dtype=object)
         for position, (name, column) in enumerate(frame.items()):
             places = digits.get(name) if isinstance(digits, Mapping) else digits
@@ -109,32 +154,44 @@ class Table:
         return cls(_grid(texts, {}), frame.copy(), caption, tuple(notes))
 
     def replace(self, **changes: Any) -> "Table":
-        """A copy with another `caption` or other `notes`."""
+        """Return a copy of the table with another caption or other notes.
+
+        Args:
+            **changes: `caption`, a string, or `notes`, a sequence of sentences, or both.
+        """
         return replace(self, **changes)
 
     def to_frame(self) -> pd.DataFrame:
-        """The unrounded numbers. From a summary, the innermost column level holds `value` and `mcse`."""
+        """Return the unrounded numbers as a pandas data frame.
+
+        For a table of results, the innermost level of the columns holds `value` and `mcse`. It also holds
+        `failed` if any replicate failed, and `complete` if any figure is incomplete.
+        """
         return self._frame.copy()
 
     def to_text(self) -> str:
+        """Return the table as plain text with aligned columns, as `print` shows it."""
         notes = textwrap.fill(" ".join(map(label, self.notes)), 100)
         return "\n\n".join(filter(None, [label(self.caption), self._grid.text(), notes])) + "\n"
 
     def to_markdown(self) -> str:
-        caption = self.caption and f"**{escape.markdown(self.caption)}**"
-        notes = escape.markdown(" ".join(self.notes))
+        """Return the table as Markdown, with its caption and notes."""
+        caption = self.caption and f"**{escape_markdown(self.caption)}**"
+        notes = escape_markdown(" ".join(self.notes))
         return "\n\n".join(filter(None, [caption, self._grid.markdown(), notes])) + "\n"
 
     def to_html(self) -> str:
+        """Return the table as a fragment of HTML, with its caption and notes."""
         caption = self.caption and f'<p class="caption">{html.escape(self.caption)}</p>'
         notes = f'<p class="notes">{html.escape(" ".join(self.notes))}</p>' if self.notes else ""
         return f'<div class="table">{caption}<div class="scroll">{self._grid.html()}</div>{notes}</div>\n'
 
     def to_latex(self) -> str:
+        """Return the table as LaTeX. It needs booktabs and graphicx, and beyond 40 rows longtable."""
         return self._grid.latex(self.caption, self.notes) + "\n"
 
     def to_csv(self) -> str:
-        """The unrounded numbers, under one line of headings."""
+        """Return the unrounded numbers as CSV, under one line of headings and without caption or notes."""
         frame, out = self._frame, io.StringIO()
         levels = [name or "" for name in frame.columns.names]
         header = [flat_heading(levels, column) for column in _labels(frame.columns, {})]
@@ -154,7 +211,55 @@ class Table:
         return f'<div class="tex2jax_ignore mathjax_ignore">{self.to_html()}</div>'
 
 
+def tabulate(
+    results: StoredResults,
+    rows: Names = (),
+    columns: Names = (),
+    measures: Measures = None,
+    *,
+    where: Where | None = None,
+    reference: str | None = None,
+    digits: Digits = None,
+    mcse: bool = True,
+    caption: str = "",
+) -> Table:
+    """Build the table that `Results.table` returns. That method describes the arguments."""
+    down, across, selection = as_list(rows), as_list(columns), Selection(results.manifest, where)
+    by = [name for name in (*down, *across) if name != "measure"]
+    selection.require_names(by)
+    chosen = results.usual_measures if measures is None else results.measures(measures, reference)
+    by += results.kept_apart(by, chosen, where) + selection.unnamed_estimators(by)
+    summary = results.summary(chosen, by=by, where=where)
+    if summary["value"].size > MAX_FIGURES:
+        raise InputError(
+            f"this table would hold {summary['value'].size:,} figures; the limit is {MAX_FIGURES:,}. "
+            "Name fewer dimensions, filter them, or use export."
+        )
+    titles = {measure.name: heading(measure) for measure in chosen}
+    if len(chosen) == 1 and across and "measure" not in (*down, *across):
+        summary, caption = summary.squeeze("measure"), caption or heading(chosen[0])
+    notes = [scope_note(selection, by), summary.attrs.get("notes", ""), *basis_notes(results, chosen)]
+    return Table.from_summary(
+        summary, down, across, digits=digits, mcse=mcse, caption=caption, notes=notes, headings=titles
+    )
+
+
+def basis_notes(results: StoredResults, measures: list[Measure]) -> Iterator[str]:
+    """Yield the notes that say which measures rest on fewer cells or replicates than were run."""
+    manifest = results.manifest
+    if any(measure.null for measure in measures):
+        yield "Size is from the cells where the null hypothesis holds."
+    if any(measure.null is False for measure in measures):
+        yield "Power is from the cells where the null hypothesis is false. Too large a size inflates it."
+    if any(measure.null is not None for measure in measures):
+        yield from size_doubts(results.state)
+    late = [m for m in measures if m.score and m.score.name in SCORERS and m.count not in manifest.statistics]
+    if late and not keeps_all(manifest, results.state.done).all():
+        yield f"From the kept replicates only: {listing(m.title for m in late)}."
+
+
 def _arranged(summary: xr.Dataset, rows: list[str], columns: list[str]) -> tuple[list[str], list[str]]:
+    """Check the dimensions that the user named, and add all others to the rows or the columns."""
     dimensions, named = [str(name) for name in summary["value"].dims], [*rows, *columns]
     refuse(unknown("dimension", name, dimensions) for name in named if name not in dimensions)
     refuse(f"{name} is named twice. Name it once." for name in named if named.count(name) > 1)
@@ -163,7 +268,7 @@ def _arranged(summary: xr.Dataset, rows: list[str], columns: list[str]) -> tuple
 
 
 def _laid_out(summary: xr.Dataset, rows: list[str], columns: list[str]) -> dict[str, np.ndarray]:
-    """Each variable as a matrix."""
+    """Return each variable of the summary as a matrix of the table's rows and columns."""
     value = summary["value"].transpose(*rows, *columns)
     shape = [math.prod(value.sizes[name] for name in side) for side in (rows, columns)]
     defaults = {
@@ -181,7 +286,7 @@ def _laid_out(summary: xr.Dataset, rows: list[str], columns: list[str]) -> dict[
 
 
 def _texts(values: dict[str, np.ndarray], digits: Digits, shown: bool) -> np.ndarray:
-    """Figures with their marks. Those of one measure get the same decimals where their MCSEs allow."""
+    """Format each figure with its marks. One measure's figures get the same decimals where MCSEs allow."""
     texts = np.empty(values["value"].shape, object)
     for name in set(values["measure"].flat):
         own, places = values["measure"] == name, digits.get(name) if isinstance(digits, Mapping) else digits
@@ -203,10 +308,10 @@ def _index(summary: xr.Dataset, names: list[str]) -> pd.Index:
 
 
 def _numbers(values: dict[str, np.ndarray], index: pd.Index, header: pd.Index) -> pd.DataFrame:
-    """`failed` and `complete` are given only where the table has marks for them."""
+    """Return the unrounded numbers. `failed` and `complete` are included only if the table has such marks."""
     wanted = {
-        "value": 1,
-        "mcse": 1,
+        "value": True,
+        "mcse": True,
         "failed": values["failed"].any(),
         "complete": not values["complete"].all(),
     }
@@ -216,6 +321,8 @@ def _numbers(values: dict[str, np.ndarray], index: pd.Index, header: pd.Index) -
 
 
 def _grid(texts: pd.DataFrame, titles: Mapping[str, str]) -> TableText:
+    """Attach the row and column labels to formatted cells. `titles` replace the names of measures."""
+
     def levels(index: pd.Index) -> Labels:
         return tuple("" if name is None else label(name) for name in index.names)
 
@@ -249,66 +356,4 @@ def _plain(value: Any, digits: int | None) -> str:
 
 
 def _csv_field(value: Any) -> Any:
-    return escape.spreadsheet(value) if isinstance(value, str) else "" if pd.isna(value) else value
-
-
-MAX_FIGURES = 200_000
-
-
-def tabulate(
-    source: StoredResults,
-    rows: Names = (),
-    columns: Names = (),
-    measures: Measures = None,
-    *,
-    where: Where | None = None,
-    reference: str | None = None,
-    digits: Digits = None,
-    mcse: bool = True,
-    caption: str = "",
-) -> Table:
-    """A table of measures, averaged over every factor that it does not name.
-
-    Args:
-        rows: Factors, groups, "estimator" or "measure", outermost first. Estimators are never averaged
-            unless a group of them is named: by default they are the innermost rows. Nor are targets, nor
-            size with power: the factors that it takes are added to the rows.
-        columns: Likewise. By default measures are the innermost columns.
-        measures: By default bias, RMSE and coverage: relative where the truth allows, and tests and scores.
-        where: The levels to use, such as `{"shape": "ratio", "rate": [0.1, 0.2]}`.
-        reference: The estimator that `relative_precision` and `relative_efficiency` compare with.
-        digits: Decimals, or decimals by measure, in place of those that each MCSE supports.
-        mcse: Whether to show the MCSE in brackets.
-    """
-    down, across, selection = as_list(rows), as_list(columns), Selection(source.manifest, where)
-    by = [name for name in (*down, *across) if name != "measure"]
-    selection.require_names(by)
-    chosen = source.usual_measures if measures is None else source.measures(measures, reference)
-    by += source.kept_apart(by, chosen, where) + selection.unnamed_estimators(by)
-    summary = source.summary(chosen, by=by, where=where)
-    if summary["value"].size > MAX_FIGURES:
-        raise InputError(
-            f"this table would hold {summary['value'].size:,} figures; the limit is {MAX_FIGURES:,}. "
-            "Name fewer dimensions, filter them, or use export."
-        )
-    titles = {measure.name: heading(measure) for measure in chosen}
-    if len(chosen) == 1 and across and "measure" not in (*down, *across):
-        summary, caption = summary.squeeze("measure"), caption or heading(chosen[0])
-    notes = [scope(selection, by), summary.attrs.get("notes", ""), *basis(source, chosen)]
-    return Table.from_summary(
-        summary, down, across, digits=digits, mcse=mcse, caption=caption, notes=notes, headings=titles
-    )
-
-
-def basis(source: StoredResults, measures: list[Measure]) -> Iterator[str]:
-    """Which figures rest on fewer cells or replicates than were run."""
-    manifest = source.manifest
-    if any(measure.null for measure in measures):
-        yield "Size is from the cells where the null hypothesis holds."
-    if any(measure.null is False for measure in measures):
-        yield "Power is from the cells where the null hypothesis is false. Too large a size inflates it."
-    if any(measure.null is not None for measure in measures):
-        yield from size_doubts(source.state)
-    late = [m for m in measures if m.score and m.score.name in SCORERS and m.count not in manifest.statistics]
-    if late and not keeps_all(manifest, source.state.done).all():
-        yield f"From the kept replicates only: {listing(m.title for m in late)}."
+    return escape_spreadsheet(value) if isinstance(value, str) else "" if pd.isna(value) else value

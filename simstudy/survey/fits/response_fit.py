@@ -23,6 +23,7 @@ from simstudy.survey.fits.regression_fit import (
 )
 from simstudy.survey.treated import Causes
 
+TWO_CYCLE = "two-cycle, settled at random"
 MAX_PASSES = 100
 _NO_RESPONDENT = "a response class has no respondent"
 
@@ -52,7 +53,7 @@ def robust_class_rates(
     units = model.regressors, data.weights, model.weights, data.y_or_zero, data.responded, classes.codes
     size_o, period = _settled(*units, size_r, limits, coins, MAX_PASSES)
     fit = _in_classes(data, classes, size_r, size_o)
-    noted = {"two-cycle, settled at random": period == 2, "longer cycle, settled at random": period > 2}
+    noted = {TWO_CYCLE: period == 2, "longer cycle, settled at random": period > 2}
     return ResponseFit(
         fit.expansion, fit.failed | {f"no convergence in {MAX_PASSES} passes": period == 0}, noted
     )

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 from simstudy import InputError
-from tests.report import studies
+from tests.summary import studies
 
 
 def test_every_format_holds_the_summary_exactly(hostile, tmp_path):
@@ -56,8 +56,3 @@ def test_only_an_earlier_export_is_replaced(means, tmp_path, name):
     with pytest.raises(InputError, match="not an earlier export"):
         means.export(path)
     assert path.read_text() == "x,y\n1,2\n"
-
-
-def test_a_report_is_not_written_into_a_store(means):
-    with pytest.raises(InputError, match="inside one"):
-        means.report(f"{means.store.location}/report")

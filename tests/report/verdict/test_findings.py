@@ -6,9 +6,11 @@ import simstudy
 from simstudy import Estimate, InputError
 from simstudy.report.document import Bullets
 from simstudy.report.verdict.findings import cautions, findings
-from simstudy.report.verdict.trust import Mark, rank, scenario_factor
-from tests.report import kinds, studies
-from tests.report.studies import fragile, mean, median, run, shifted, study
+from simstudy.report.verdict.ranking import rank, scenario_factor
+from simstudy.report.verdict.trust import Mark
+from tests.report import kinds
+from tests.summary import studies
+from tests.summary.studies import fragile, mean, median, run, shifted, study
 
 LARGE = {"factors": {"n": [50, 80]}, "samples": 1000}
 
@@ -123,7 +125,7 @@ def test_a_sound_yardstick_is_neither_recommended_nor_an_excuse(tmp_path):
 def test_power_is_compared_only_among_tests_that_keep_their_size(kind):
     ranking = ranked(kind("tests"))
     assert (ranking.factor, ranking.overall.leaders) == ("law", ["W50"])
-    assert set(ranking.overall.tempting) == {"F", "Levene"}
+    assert set(ranking.overall.better_untrusted) == {"F", "Levene"}
     assert ranking.by_level["normal"].leaders == ["F"]
     assert said(kind("tests"))[0].startswith("Best test: W50.")
 
@@ -210,7 +212,7 @@ def false_claims(folder, studies, samples):
     rankings = [rank(results, where={"study": index})[0] for index in range(studies)]
     assert np.mean([len(ranking.overall.leaders) for ranking in rankings]) > 5
     return sum(
-        any(v.behind or v.tempting for v in (ranking.overall, *ranking.by_level.values()))
+        any(v.behind or v.better_untrusted for v in (ranking.overall, *ranking.by_level.values()))
         or bool((ranking.trust.marks > Mark.UNCLEAR).any())
         for ranking in rankings
     )

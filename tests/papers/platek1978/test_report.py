@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import simstudy
-from simstudy.papers.comparison import COLUMNS
-from simstudy.papers.paper import Reproduction
+from simstudy.papers.paper import COLUMNS, Reproduction
 from simstudy.papers.platek1978.report import variance_ratio
 from simstudy.report.document import Document, publish
 from simstudy.study.streams import Streams

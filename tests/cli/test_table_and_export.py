@@ -2,8 +2,20 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
+from simstudy import load_study
 from simstudy.cli import app
 from tests.command import simstudy
+from tests.summary import studies
+
+
+@pytest.fixture(scope="module")
+def means(tmp_path_factory):
+    return studies.run(studies.study(), tmp_path_factory.mktemp("means"))
+
+
+@pytest.fixture(scope="module")
+def survey(tmp_path_factory):
+    return studies.run(load_study("rancourt1994").replace(samples=5), tmp_path_factory.mktemp("survey"))
 
 
 def printed(*arguments):

@@ -13,39 +13,11 @@ from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
 from simstudy import InputError
-from simstudy.summary.selection import with_error
-from simstudy.summary.tables import formats as escape
+from simstudy.summary.tables import formats
 from simstudy.summary.tables.table import Table
-from tests.report import studies
-from tests.report.studies import HOSTILE
-
-
-@pytest.mark.parametrize(
-    ("value", "mcse", "text"),
-    [
-        (12.3456, 0.052, "12.35 (0.05)"),
-        (12.3456, 0.0147, "12.346 (0.015)"),
-        (12.3456, 0.0996, "12.35 (0.10)"),
-        (-0.004, 0.3, "0.0 (0.3)"),
-        (1234567.0, 4321.0, "1,235,000 (4,000)"),
-        (1.234e-9, 4e-11, "1.23 (0.04)e-9"),
-        (100.0, 0.0, "100 (0)"),
-        (0.0, 0.0, "0 (0)"),
-        (2.5, 1e-17, "2.5 (0)"),
-        (2.5, np.nan, "2.5 (–)"),
-        (0.0, np.nan, "0 (–)"),
-        (np.nan, np.nan, "–"),
-    ],
-)
-def test_digits_follow_the_mcse(value, mcse, text):
-    assert with_error(value, mcse) == text
-
-
-@given(st.floats(-1e6, 1e6), st.floats(1e-3, 1e4), st.none() | st.integers(-8, 8))
-def test_rounding_is_small_beside_the_mcse_which_shows_at_most_two_digits(value, mcse, near):
-    shown, error = with_error(value, mcse, near=near).replace(",", "").strip(")").split(" (")
-    assert abs(float(shown) - value) <= 0.53 * mcse
-    assert 1 <= len(error.replace(".", "").strip("0")) <= 2
+from simstudy.summary.wording import with_error
+from tests.summary import studies
+from tests.summary.studies import HOSTILE
 
 
 def test_a_table_holds_the_figures_of_the_replicates(means):
@@ -135,7 +107,7 @@ def test_labels_stay_text_in_html_markdown_and_csv(hostile):
     st.text("ab1 .)-+=_*`[]()<>&#!|~$\\:/", min_size=1).map(lambda text: " ".join(text.split())).filter(bool)
 )
 def test_any_text_is_a_plain_markdown_paragraph(text):
-    page = MarkdownIt("commonmark").enable(["table", "strikethrough"]).render(escape.markdown(text))
+    page = MarkdownIt("commonmark").enable(["table", "strikethrough"]).render(formats.escape_markdown(text))
     assert page == f"<p>{html.escape(text)}</p>\n"
 
 
@@ -146,7 +118,7 @@ def test_latex_compiles_and_keeps_the_labels(hostile, unfinished, tmp_path):
         hostile.table("estimator", ["mechanism", "n"], "bias"),
         hostile.table(["mechanism", "n"], caption=" ".join(HOSTILE)),
         unfinished.table(),
-        Table.from_frame(pd.DataFrame({"text": [*alphabet, *escape._LATEX, *escape._LATEX_READS]})),
+        Table.from_frame(pd.DataFrame({"text": [*alphabet, *formats._LATEX, *formats._LATEX_READS]})),
     ]
     body = "".join(table.to_latex() for table in tables)
     start = r"\documentclass{article}\usepackage{booktabs,graphicx,longtable}\begin{document}"

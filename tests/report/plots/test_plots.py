@@ -11,8 +11,8 @@ from matplotlib.text import Text
 from simstudy import InputError
 from simstudy.report.plots import style
 from simstudy.report.plots.style import looks
-from tests.report import studies
-from tests.report.studies import HOSTILE
+from tests.summary import studies
+from tests.summary.studies import HOSTILE
 
 DRAW = {
     "trust": lambda plot: plot.trust(),
