@@ -46,7 +46,7 @@ class Results(StoredResults):
         ... )
         >>> _ = simstudy.run(study, "means.zarr", workers=0)
         >>> results = simstudy.Results("means.zarr")
-        >>> print(results.table(columns="n", measures="rmse"))
+        >>> print(results.table(rows="estimator", columns="n", measures="rmse"))
         RMSE
         <BLANKLINE>
         estimator         n = 10         n = 40

@@ -22,6 +22,7 @@ from simstudy.summary.wording import label, listing
 _MOST_ROWS = 60
 _LONGEST_DEFINITION = 300
 _SOURCE_CODE = re.compile(r"\n|\blambda\b|^def ")
+"""Matches the description of a function, or of a part that holds one. Stores record no other sign of it."""
 _PUNCTUATION = re.compile(
     r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|(?P<opening>[(\[{])|(?P<closing>[)\]}])|(?P<comma>, )"""
 )

@@ -10,12 +10,12 @@ import numpy as np
 
 from simstudy.report import sections
 from simstudy.report.document import Code, Document, Exhibit, PageBlock, Section
+from simstudy.report.findings import findings
 from simstudy.report.plots import Plots, common, exhibit
 from simstudy.report.plots.distributions import attachment_labels
 from simstudy.report.plots.marks import has_marks, picture
 from simstudy.report.plots.measures import CPU_TIME, SHARED_WORK
 from simstudy.report.plots.style import Figure
-from simstudy.report.verdict.findings import findings
 from simstudy.report.verdict.ranking import Ranking, each_target, scenario_factor
 from simstudy.study.measures import MEASURES, Catalogue, Measure
 from simstudy.summary.criteria import has_tests, rates

@@ -129,7 +129,7 @@ def _named(results: StoredResults, chosen: str) -> Criterion:
     (measure,) = [rates(results.manifest.alpha).power] if is_power else results.measures([name])
     if measure.score == SECONDS:
         raise InputError(
-            "CPU time differs from run to run, so it cannot be the criterion. Ask for timings instead."
+            "CPU time differs from run to run, so it is no criterion for a ranking. Ask for timings instead."
         )
     if is_test(measure) and (measure.null is not False or best == "lowest"):
         raise InputError(

@@ -35,7 +35,7 @@ SUBJECTS = {
 @pytest.mark.parametrize("name", kinds.KINDS)
 def test_tables_show_what_the_study_has_and_nothing_else(kind, name, monkeypatch, caplog):
     results = kind(name)
-    for module in ("verdict.findings", "standard"):
+    for module in ("findings", "standard"):
         monkeypatch.setattr(f"simstudy.report.{module}.exhibit", lambda *arguments: [])
     caplog.clear()
     tables = [b for b in standard_report(results, rank(results)).sections[2].blocks if isinstance(b, Exhibit)]

@@ -23,8 +23,9 @@ from simstudy.survey.methods.robust_ratio import RobustRatio
 from simstudy.survey.populations.given import GivenPopulation
 
 MECHANISM = "DEC-Y"
+"""The mechanism under which the report draws new response sets from the stored populations."""
 RESPONSE_SETS = 100
-"""The mechanism above, and this many new response sets, are used to examine the stored populations."""
+"""The number of such response sets behind each figure of ML's bias."""
 _NONRATIO = ("exponential-nonratio", "normal-nonratio")
 _ITERATIVE = ["ML", "R-T1", "R-T1M"]
 _SMALLEST = 50

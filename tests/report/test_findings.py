@@ -5,7 +5,7 @@ from scipy import stats
 import simstudy
 from simstudy import Estimate, InputError
 from simstudy.report.document import Bullets
-from simstudy.report.verdict.findings import cautions, findings
+from simstudy.report.findings import cautions, findings
 from simstudy.report.verdict.ranking import rank, scenario_factor
 from simstudy.report.verdict.trust import Mark
 from tests.report import kinds
@@ -17,7 +17,7 @@ LARGE = {"factors": {"n": [50, 80]}, "samples": 1000}
 
 @pytest.fixture(autouse=True)
 def undrawn(monkeypatch):
-    monkeypatch.setattr("simstudy.report.verdict.findings.exhibit", lambda *arguments: [])
+    monkeypatch.setattr("simstudy.report.findings.exhibit", lambda *arguments: [])
 
 
 def ranked(results, criterion=None):
