@@ -170,7 +170,10 @@ def test_is_the_full_sample_estimator_at_full_response(estimator, design, target
     centred = data.y_or_zero - expected[..., None] if target == "mean" else data.y_or_zero
     variance = data.plan.total_variance(centred, data.units) / size**2
     for found, value in zip(figures(estimator, data), (expected, variance), strict=False):
-        np.testing.assert_allclose(found, value, rtol=1e-9, atol=1e-20 * expected.max() ** 2)
+        # A census has a variance of 0, which an iterative fit reaches only to rounding.
+        np.testing.assert_allclose(
+            found, value, rtol=1e-9, atol=0 if value.any() else 1e-15 * expected.max() ** 2
+        )
 
 
 @every_estimator

@@ -1,7 +1,8 @@
 """Every method × design × target: the linearized variance under a true model, and at full response.
 
 Each replicate has a population of its own from the model, so the variance is held against the mean squared
-error. `python -m tests.survey.variances.test_linearized` prints the figures, of all methods or of those named.
+error. `python -m tests.survey.variances.test_linearized` prints the figures, of all methods or of those
+named.
 """
 
 import dataclasses
