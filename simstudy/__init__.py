@@ -1,4 +1,28 @@
-"""Fast, resumable Monte Carlo simulation studies."""
+"""Fast, resumable Monte Carlo simulation studies.
+
+Describe a study with `Study`, or a study of survey nonresponse with `simstudy.survey.Survey`, and compute it
+with `run`. The results go into a store on disk. Running again resumes the store, or adds whatever the study
+has gained, such as more samples or another estimator. `Results` opens a store, and gives tables, figures and
+reports in which every figure has a Monte Carlo standard error.
+
+`solve` searches for a level such as a sample size, `replay` generates one replicate again, and
+`from_replicates` imports the replicates of other software. `estimate` applies the survey methods to one real
+sample, and `reproduce` runs the studies of the published papers.
+
+Example:
+    >>> import numpy as np
+    >>> import simstudy
+    >>> study = simstudy.Study(
+    ...     "median",
+    ...     generate=lambda rng, size: rng.normal(size=(size, 25)),
+    ...     estimators={"median": lambda data: np.median(data, axis=-1)},
+    ...     truth=0.0,
+    ...     samples=2000,
+    ... )
+    >>> rmse = simstudy.run(study, workers=0).summary("rmse")
+    >>> round(rmse["value"].item(), 3), round(rmse["mcse"].item(), 3)
+    (0.246, 0.004)
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -65,7 +89,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """Import on first use, so that the command line and the workers start quickly."""
+    """Import each public name on first use, so that the command line and the workers start quickly."""
     if name == "survey":
         return importlib.import_module("simstudy.survey")
     if name not in _HOMES:

@@ -1,7 +1,8 @@
-"""Loops that Numba compiles when they are first called, and keeps on disk for later runs.
+"""Kernels: loops that Numba compiles when they are first called, and that are kept on disk for later runs.
 
 A kernel takes arrays and numbers, changes none of them, and returns new ones. It may call plain functions
-of its own package, which are compiled into it, but no other kernel.
+of its own package, which are compiled into it. It may not call another kernel. Numba is slow to import, so
+it is imported only when the first kernel is called.
 """
 
 import contextlib
@@ -29,20 +30,26 @@ log = logging.getLogger("simstudy")
 _one_at_a_time = threading.RLock()
 
 
-class _Thread(threading.local):
+class _ThreadState(threading.local):
+    """What compiling needs to know about the thread that it runs in."""
+
     seconds_loading = 0.0
-    """The CPU time that went into compiling and loading, which is no estimator's."""
+    """The CPU time that went into compiling and loading. It is left out of the estimators' timings."""
     tell: Callable[[str], None] | None = None
-    """How to reach the driver, in a worker."""
+    """In a worker, the function that sends a message to the driver."""
     untimed: Callable[[], AbstractContextManager[Any]] = contextlib.nullcontext
-    """What keeps a timeout from counting the compilation."""
+    """Makes a context in which the clock of `--timeout` is stopped, so that compiling does not count."""
 
 
-this_thread = _Thread()
+this_thread = _ThreadState()
 
 
 def kernel(function: F) -> F:
-    """Run `function` compiled. Arithmetic is IEEE's: 1/0 is inf, and NaN is never assumed away."""
+    """Make `function` a kernel, which is compiled once for each combination of its arguments' types.
+
+    Arithmetic follows IEEE 754: 1/0 is inf, and the compiler never assumes that a value is not NaN. A boolean
+    array arrives as 0 and 1.
+    """
     loaded: dict[tuple[Any, ...], Callable[..., Any]] = {}
 
     @functools.wraps(function)
@@ -68,7 +75,7 @@ def sums_in_any_order(function: F) -> F:
 
 @contextlib.contextmanager
 def loading() -> Iterator[None]:
-    """Compile or load, one thread at a time."""
+    """A context for compiling or loading code. It admits one thread at a time, and is not timed."""
     began = time.thread_time()
     try:
         with this_thread.untimed(), _one_at_a_time:
@@ -83,7 +90,7 @@ def working_time() -> float:
 
 
 def start_numba() -> None:
-    """Most of what loading the first kernel costs. A worker does it while its cluster is starting."""
+    """Do most of the work of loading a first kernel. A worker calls this while its cluster is starting."""
     from numba.core.registry import cpu_target
 
     cpu_target.target_context.refresh()
@@ -91,13 +98,13 @@ def start_numba() -> None:
 
 @functools.cache
 def announce(message: str) -> None:
-    """Once in each process."""
+    """Tell the user something, at most once in each process."""
     (this_thread.tell or log.info)(message)
 
 
 @functools.cache
 def _load(function: FunctionType, signature: tuple[Any, ...]) -> Callable[..., Any]:
-    """From the cache if it can be used, and past it if not."""
+    """Load a kernel from the cache, compiling it if it is not there. Without a usable cache, just compile."""
     import filelock
 
     digest = hashlib.blake2b(repr([*_ingredients(function), signature]).encode(), digest_size=8).hexdigest()
@@ -106,7 +113,8 @@ def _load(function: FunctionType, signature: tuple[Any, ...]) -> Callable[..., A
         with contextlib.suppress(OSError, NotImplementedError), filelock.FileLock(root / f"{name}.lock"):
             try:
                 return _compile(function, signature, name, root)
-            except Exception:  # a crash may have cut a file short; a fault in the kernel is raised again
+            except Exception:
+                # A crash may have cut a cached file short. A fault in the kernel itself is raised again.
                 shutil.rmtree(root / name, ignore_errors=True)
                 return _compile(function, signature, name, root)
     return _compile(function, signature, name, None)
@@ -114,7 +122,10 @@ def _load(function: FunctionType, signature: tuple[Any, ...]) -> Callable[..., A
 
 @functools.cache
 def cache_folder() -> Path | None:
-    """Where compiled kernels are kept: never in the installed package, which may be read-only."""
+    """The folder for compiled kernels, or None if it cannot be written to.
+
+    It is never inside the installed package, which may be read-only.
+    """
     with contextlib.suppress(OSError, RuntimeError):
         base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
         folder = Path(base, "simstudy-kernels")
@@ -124,6 +135,7 @@ def cache_folder() -> Path | None:
 
 
 def _compile(function: FunctionType, signature: tuple[Any, ...], name: str, root: Path | None) -> Any:
+    """Compile with Numba's own cache in the folder `root / name`, and tell the user if that takes work."""
     import numba
     from numba.core import event
 
@@ -137,7 +149,7 @@ def _compile(function: FunctionType, signature: tuple[Any, ...], name: str, root
             pass
 
     copy = linked(function, _inlined)
-    copy.__qualname__ = name  # machine code is found by name, so no two kernels may share one
+    copy.__qualname__ = name  # Machine code is found by name, so no two kernels may share one.
     config: Any = numba.config
     usual, config.CACHE_DIR = config.CACHE_DIR, str(root / name) if root else ""
     try:
@@ -160,7 +172,7 @@ def linked(function: FunctionType, compiled: Callable[[FunctionType], Any]) -> F
 
 @functools.cache
 def _inlined(helper: FunctionType) -> Any:
-    """Inlined, a helper is the same machine code in a fresh kernel and in one from the cache."""
+    """Compile a helper inline, so that a fresh kernel and one from the cache have the same machine code."""
     import numba
 
     options: dict[str, Any] = _options(helper) | {"forceinline": True, "no_cpython_wrapper": True}
@@ -176,7 +188,7 @@ def _options(function: FunctionType) -> dict[str, Any]:
 
 
 def _ingredients(function: FunctionType) -> Iterator[Any]:
-    """All that shapes the machine code. Numba itself would miss a change in another file."""
+    """All that shapes the machine code, as a key for the cache. Numba would miss a change in another file."""
     code = function.__code__
     yield sys.version, code.co_code, code.co_consts, code.co_names, sorted(getattr(function, "fastmath", ()))
     for _, value in _named(function):
@@ -187,24 +199,28 @@ def _ingredients(function: FunctionType) -> Iterator[Any]:
 
 
 def _named(function: FunctionType) -> Iterator[tuple[str, Any]]:
-    """The globals that it loads. `np.median` does not name a user's own `median`."""
+    """The globals that a function loads. An attribute, such as `median` in `np.median`, is not one."""
     known = function.__globals__
     return ((name, known[name]) for name in global_names(function.__code__) if name in known)
 
 
 def _is_helper(value: Any, caller: FunctionType) -> bool:
+    """Whether `value` is a plain function of the caller's own package."""
     package = caller.__module__.partition(".")[0]
     return isinstance(value, FunctionType) and value.__module__.partition(".")[0] == package
 
 
 def _plain(array: np.ndarray) -> np.ndarray:
-    """A mask goes in as 0 and 1. Times a boolean, a number would cost a branch that cannot be predicted."""
+    """An array as a kernel gets it: contiguous, and with a mask as 0 and 1.
+
+    Multiplying by a boolean would compile to a branch, which the processor cannot predict.
+    """
     array = np.asarray(array, order="C")
     return array.view(np.uint8) if array.dtype.kind == "b" else array
 
 
 def _type_of(argument: Any) -> Any:
-    """Every array counts as read-only, so that one compilation serves for both kinds."""
+    """Numba's type of an argument. All arrays count as read-only, so that one compilation serves for all."""
     import numba
 
     found = numba.typeof(argument)

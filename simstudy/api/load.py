@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from simstudy import papers
-from simstudy.engine.simulate import with_targets
+from simstudy.engine.simulate import check_precision, with_targets
 from simstudy.errors import InputError, unknown
 from simstudy.study.study import Study
 from simstudy.survey import Survey
@@ -34,4 +34,6 @@ def runnable(study: StudyLike, **changes: object) -> Study:
     loaded = load_study(study)
     if given := {name: value for name, value in changes.items() if value is not None}:
         loaded = loaded.replace(**given)
-    return loaded.study() if isinstance(loaded, Survey) else with_targets(loaded)
+    checked = loaded.study() if isinstance(loaded, Survey) else with_targets(loaded)
+    check_precision(checked)
+    return checked

@@ -18,11 +18,11 @@ from scipy.special import chdtri, stdtrit
 
 from simstudy.api.load import StudyLike, load_study, runnable
 from simstudy.api.run import consent_to, default_store, run_on
+from simstudy.engine.simulate import may_be_score
 from simstudy.errors import InputError, counted, refuse, unknown
 from simstudy.results import Results
 from simstudy.runner.backend import Backend
 from simstudy.store.manifest import manifest_of
-from simstudy.study.checks import may_return_scores
 from simstudy.study.labels import Label
 from simstudy.study.mcse import mcse
 from simstudy.study.measures import GROUPS, Measure
@@ -224,8 +224,12 @@ class _Question:
         self._where = _one_of_each(self.study, factor, where)
         if not isinstance(measure, str | Measure):
             raise InputError(f"measure must be one name, such as 'rejection', not {measure!r}.")
-        if isinstance(measure, str) and not may_return_scores(self.study.estimators):
-            self.study.catalogue.named(measure)
+        if isinstance(measure, str):
+            try:
+                self.study.catalogue.named(measure)
+            except InputError:
+                if not may_be_score(self.study, measure):
+                    raise
 
     def study_at(self, levels: list[float]) -> Study:
         given = self._given

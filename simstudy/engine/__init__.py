@@ -1,1 +1,1 @@
-"""What a worker runs: blocks, single replicates and their tallies."""
+"""The engine: all that a worker runs, from generating data to the sums that it sends to the store."""

@@ -1,13 +1,14 @@
-"""Finding where generated data hold their samples and response sets, by generating other numbers of them.
+"""The data of one block of a cell, and their truth.
 
-A length cannot tell: a fixed covariate may be just as long as the block.
-
-The data of one block of a cell, whether its generator draws them all at once or one by one.
+A vectorized generator draws a block all at once, and a looped one draws it sample by sample. Either kind of
+data can be handed to any kind of estimator.
 """
 
 import contextlib
 import functools
-from collections.abc import Callable, Collection
+import math
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,259 +16,292 @@ import numpy as np
 
 from simstudy.engine.calls import compiled
 from simstudy.engine.calls.compiled import Stacked
-from simstudy.engine.calls.context import CellContext, StudyFunction
-from simstudy.engine.failures import WarningLog
-from simstudy.engine.replicates import parts_of, protected, rebuilt, stack
+from simstudy.engine.calls.context import Call, CellContext, StudyFunction
+from simstudy.engine.calls.modes import BlockData
+from simstudy.engine.failures import Failures, WarningLog
+from simstudy.engine.outcome import Shape
+from simstudy.engine.replicates import Lengths, Pick, picker, protected, stack
 from simstudy.study.estimate import WrongReturnError
+from simstudy.study.labels import Label
 
-Pick = Callable[[Any, int, int], Any]
-"""Takes the data, a sample and a response set, and gives that replicate."""
-
-_CURE = "Return from `prepare` what all samples share, and read it as `setting`"
-
-
-class Lengths(NamedTuple):
-    """How many samples and response sets some data were generated with. A looped generator has no samples."""
-
-    samples: int | None
-    responses: int
-
-
-def picker(data: Any, lengths: Lengths, other: Any, others: Lengths) -> Pick | None:
-    """How to take a replicate out of `data`, or None if all of it is the same for every replicate.
-
-    `other` was generated with `others`. Where those are no different, it was drawn from another stream.
-    """
-    return _Comparison(lengths, others).picker(data, other, "the data")
-
-
-class _Comparison(NamedTuple):
-    lengths: Lengths
-    others: Lengths
-
-    def picker(self, data: Any, other: Any, place: str) -> Pick | None:
-        shape, other_shape = _shape(data), _shape(other)
-        sample = self._sample_axis(data, other, place)
-        if sample is not None and isinstance(data, list):
-            inner = _Comparison(*(Lengths(None, each.responses) for each in self))
-            within = inner.picker(data[0], other[0], f"{place}[0]") if self.lengths.responses > 1 else None
-            return lambda data, i, j: within(data[i], i, j) if within else data[i]
-        response = self._response_axis(data, other_shape, sample, place)
-        if sample is not None or response is not None:
-            return _along(sample, response, len(shape))
-        if shape != other_shape:
-            raise WrongReturnError(
-                f"{place} has the shape {shape}, in which no axis runs over the samples. Give each sample a "
-                f"row or an item of a list, or make the generator per_replicate. {_CURE}"
-            )
-        return self._of_parts(data, other, place)
-
-    def _of_parts(self, data: Any, other: Any, place: str) -> Pick | None:
-        parts, other_parts = parts_of(data) or {}, parts_of(other) or {}
-        picks = {k: self.picker(v, other_parts.get(k), f"{place}[{k!r}]") for k, v in parts.items()}
-        if not any(picks.values()):
-            return None
-
-        def pick(data: Any, i: int, j: int) -> Any:
-            items = (parts_of(data) or {}).items()
-            return rebuilt(data, [take(v, i, j) if (take := picks[k]) else v for k, v in items])
-
-        return pick
-
-    def _sample_axis(self, data: Any, other: Any, place: str) -> int | None:
-        size, other_size = self.lengths.samples, self.others.samples
-        if size != other_size:
-            return _only(_shape(data), _shape(other), (size, other_size), place)
-        if size is None or _shape(data)[:1] != (size,):
-            return None
-        if not isinstance(data, list) and np.array_equal(data, other):
-            raise WrongReturnError(
-                f"cannot tell whether {place} holds {size} samples or is shared by them. "
-                f"Let generate take `size` and use it. Or: {_CURE.lower()}"
-            )
-        return 0
-
-    def _response_axis(self, data: Any, other: tuple[int, ...], sample: int | None, place: str) -> int | None:
-        count, other_count, shape = self.lengths.responses, self.others.responses, _shape(data)
-        usual = 0 if self.lengths.samples is None else 1 if sample == 0 else len(shape)
-        if count == 1:
-            return None
-        if count != other_count and (axis := _only(shape, other, (count, other_count), place)) is not None:
-            return axis
-        if count == other_count and shape[usual : usual + 1] == (count,):
-            raise WrongReturnError(
-                f"cannot tell whether {place} holds {count} response sets or is shared by them. "
-                "Let generate take `responses`, and use it for the parts that differ between them"
-            )
-        return usual if isinstance(data, np.ndarray) and shape[usual : usual + 1] == (1,) else None
-
-
-def _shape(data: Any) -> tuple[int, ...]:
-    return (len(data),) if isinstance(data, list) else tuple(getattr(data, "shape", None) or ())
-
-
-def _only(shape: tuple[int, ...], other: tuple[int, ...], lengths: tuple[Any, Any], place: str) -> int | None:
-    axes = [axis for axis, pair in enumerate(zip(shape, other, strict=False)) if pair == lengths]
-    if len(axes) > 1:
-        raise WrongReturnError(f"{place} has the shape {shape}, with several axes of replicates. Keep one")
-    return axes[0] if axes else None
-
-
-def _along(sample: int | None, response: int | None, dimensions: int) -> Pick:
-    if sample == 0 and response is None:
-        return lambda data, i, j: _by_position(data)[i]
-
-    def pick(data: Any, i: int, j: int) -> Any:
-        index: list[Any] = [slice(None)] * dimensions
-        if sample is not None:
-            index[sample] = i
-        if response is not None:
-            index[response] = j % _shape(data)[response]
-        return _by_position(data)[index[0] if dimensions == 1 else tuple(index)]
-
-    return pick
-
-
-def _by_position(data: Any) -> Any:
-    return getattr(data, "iloc", data)
-
-
-_ANOTHER_BLOCK = -2
+_SPARE_BLOCK = -2
+"""The number of a block whose data belong to no replicate. They are drawn only to compare others with."""
 
 
 @dataclass(eq=False)
 class DataSource:
-    """A cell's generator."""
+    """The generator of one cell, with what has been learnt about the form of its data."""
 
-    scene: CellContext
-    part: StudyFunction
+    context: CellContext
+    generate: StudyFunction
     size: int
+    """The number of samples in a block."""
     responses: int
-    other_truths: list[Any] | None = field(default=None, init=False)
-    """Those of `another_block`, once they have been needed."""
+    """The number of response sets in a sample."""
+    spare_truths: list[Any] | None = field(default=None, init=False)
+    """The truths of `spare_block`, once they have been needed."""
     _pick: Pick | WrongReturnError | None = field(default=None, init=False)
 
     def caller(
         self, block: int, size: int | None = None, responses: int | None = None
     ) -> Callable[[int], Any]:
-        if self.part.function.compiled:
-            call = self.scene.compiled(self.part, compiled.samples, responses=responses or self.responses)
-            return lambda block: call(block, block * self.size, size or self.size)
-        return self.scene.caller(
-            self.part, block, size=size or self.size, responses=responses or self.responses
-        )
+        """Prepare the generator for a block. The result takes the number of the block, or of a sample."""
+        size, responses = size or self.size, responses or self.responses
+        if self.generate.bound.compiled:
+            call = self.context.compiled(self.generate, compiled.samples, responses=responses)
+            return lambda block: call(block, block * self.size, size)
+        return self.context.caller(self.generate, block, size=size, responses=responses)
 
-    def pick(self, data: Any, heard: WarningLog) -> Pick:
-        """How to take one replicate out of data like these. It is found once."""
+    def pick(self, data: Any, log: WarningLog) -> Pick:
+        """The function that takes one replicate out of data like these. It is worked out only once."""
         if self._pick is None:
-            earlier = heard.take()
+            earlier = log.take()
             try:
                 self._pick = self._picker(data)
             except WrongReturnError as error:
                 self._pick = error
-            heard.new = earlier
+            log.new = earlier  # Warnings about the spare block concern no replicate.
         if isinstance(self._pick, WrongReturnError):
             raise self._pick.with_traceback(None)
         return self._pick
 
-    def another_block(self, heard: WarningLog) -> Any:
-        """Data that belong to no replicate, as a function of a whole block gets them."""
-        if not self.part.function.looped:
-            return Block(self, _ANOTHER_BLOCK, heard).stacked()
-        singles = Singles(self, _ANOTHER_BLOCK, heard, hold=True)
-        singles.draw(singles.first)
-        return singles.stacked()
+    def spare_block(self, log: WarningLog) -> Any:
+        """Data that belong to no replicate, in the form in which a vectorized function gets them."""
+        if not self.generate.bound.looped:
+            return VectorizedData(self, _SPARE_BLOCK, log).stacked()
+        data = LoopedData(self, _SPARE_BLOCK, log, hold=True)
+        data.draw(data.first)
+        return data.stacked()
 
     def _picker(self, data: Any) -> Pick:
-        looped, names = self.part.function.looped, self.part.function.names
-        if looped and self.responses == 1:
+        """Generate other numbers of samples and response sets, and see which axes of the data follow."""
+        bound = self.generate.bound
+        if bound.looped and self.responses == 1:
             return _all_of_it
-        lengths = Lengths(None if looped else self.size, self.responses)
+        lengths = Lengths(None if bound.looped else self.size, self.responses)
         size, responses = [n for n in (2, 3, 5, 7) if n not in lengths][:2]
         others = Lengths(
-            size if ("size" in names and not looped) or self.part.function.compiled else lengths.samples,
-            responses if "responses" in names and self.responses > 1 else self.responses,
+            size if ("size" in bound.names and not bound.looped) or bound.compiled else lengths.samples,
+            responses if "responses" in bound.names and self.responses > 1 else self.responses,
         )
         for tried in dict.fromkeys([others, others._replace(samples=lengths.samples), lengths]):
             try:
-                other = self.caller(_ANOTHER_BLOCK, *tried)(_ANOTHER_BLOCK)
-            except Exception:  # it may insist on its own size
+                other = self.caller(_SPARE_BLOCK, *tried)(_SPARE_BLOCK)
+            except Exception:  # The generator may work only for its own block size.
                 continue
-            if pick := picker(data, lengths, other, tried) or (_all_of_it if looped else None):
+            if pick := picker(data, lengths, other, tried) or (_all_of_it if bound.looped else None):
                 return pick
         raise WrongReturnError(f"the data hold no array or list of {self.size} samples to take one from")
 
 
-class Block:
-    """Samples drawn all at once. It is always drawn whole, however many of them are wanted."""
+def _all_of_it(data: Any, sample: int, response: int) -> Any:
+    return data
 
-    def __init__(self, source: DataSource, index: int, heard: WarningLog) -> None:
-        self.first = index * source.size
-        self._source, self._heard = source, heard
-        self.data = source.caller(index)(index)
+
+class VectorizedData:
+    """The `BlockData` of a vectorized or compiled generator.
+
+    The block is always drawn whole, so that a sample does not depend on how many samples are wanted.
+    Data with their own methods `replicate` and `laid_out`, such as a survey's, are asked for those forms.
+    """
+
+    def __init__(self, source: DataSource, block: int, log: WarningLog) -> None:
+        self.first = block * source.size
+        self._source, self._log = source, log
+        self.data = source.caller(block)(block)
 
     def draw(self, sample: int) -> None:
-        """Make ready for `replicate`."""
+        """Do nothing, since every sample has been drawn already."""
 
     def replicate(self, sample: int, response: int) -> Any:
         if hasattr(type(self.data), "replicate"):
             return self.data.replicate(sample - self.first, response)
-        return protected(self._source.pick(self.data, self._heard)(self.data, sample - self.first, response))
+        return protected(self._source.pick(self.data, self._log)(self.data, sample - self.first, response))
 
     def stacked(self) -> Any:
         return protected(self.data)
 
     def laid_out(self) -> Any:
-        """One replicate, with a `Stacked` in the place of each array."""
         if hasattr(type(self.data), "laid_out"):
             return self.data.laid_out()
         arrays = compiled.standing_in(self.data, np.s_[None, None])
-        return self._source.pick(self.data, self._heard)(arrays, Stacked.SAMPLE, Stacked.RESPONSE)
+        return self._source.pick(self.data, self._log)(arrays, Stacked.SAMPLE, Stacked.RESPONSE)
 
 
-class Singles:
-    """Samples drawn one by one, and only those that are wanted."""
+class LoopedData:
+    """The `BlockData` of a `per_replicate` generator. Only the samples that are wanted are drawn."""
 
-    def __init__(self, source: DataSource, index: int, heard: WarningLog, hold: bool) -> None:
-        """`hold` keeps the samples for `stacked`."""
-        self.first = index * source.size
+    def __init__(self, source: DataSource, block: int, log: WarningLog, hold: bool) -> None:
+        """With `hold`, the samples are kept, so that `stacked` and `laid_out` can be called."""
+        self.first = block * source.size
         self.data: Any = None
         """The latest sample."""
-        self._source, self._heard, self._generate = source, heard, source.caller(index)
+        self._source, self._log, self._generate = source, log, source.caller(block)
         self._held: dict[int, Any] | None = {} if hold else None
-
-    def skip_to(self, sample: int, tolerated: Collection[type[Exception]]) -> None:
-        for earlier in range(self.first, sample):
-            with contextlib.suppress(*tolerated):
-                self._generate(earlier)
-        self._heard.take()
 
     def draw(self, sample: int) -> None:
         self.data = self._generate(sample)
-        if self._held is not None:  # a copy, since a generator may fill the same array every time
+        if self._held is not None:  # An array is copied, since a generator may fill the same one every time.
             self._held[sample] = self.data.copy() if isinstance(self.data, np.ndarray) else self.data
 
     def replicate(self, sample: int, response: int) -> Any:
         if self._source.responses == 1:
             return protected(self.data)
-        return protected(self._source.pick(self.data, self._heard)(self.data, 0, response))
+        return protected(self._source.pick(self.data, self._log)(self.data, 0, response))
 
     def stacked(self) -> Any:
-        """Each sample in its own row. A copy of one of them stands in for those that were not drawn."""
+        """Each sample in its own row. A copy of the first one fills the rows of those that were not drawn."""
         return protected(self._stack)
 
     def laid_out(self) -> Any:
         arrays = compiled.standing_in(self._stack, np.s_[:, None])
         if self._source.responses == 1:
             return arrays
-        return self._source.pick(self.data, self._heard)(arrays, Stacked.SAMPLE, Stacked.RESPONSE)
+        return self._source.pick(self.data, self._log)(arrays, Stacked.SAMPLE, Stacked.RESPONSE)
+
+    def skip_to(self, sample: int, tolerated: Collection[type[Exception]]) -> None:
+        """For stores of format 1 only: advance the block's stream, by drawing the samples before this one."""
+        for earlier in range(self.first, sample):
+            with contextlib.suppress(*tolerated):
+                self._generate(earlier)
+        self._log.take()
 
     @functools.cached_property
     def _stack(self) -> Any:
         held = self._held or {}
-        spare = next(iter(held.values()))
-        return stack([held.get(self.first + row, spare) for row in range(self._source.size)])
+        filler = next(iter(held.values()))
+        return stack([held.get(self.first + row, filler) for row in range(self._source.size)])
 
 
-def _all_of_it(data: Any, sample: int, response: int) -> Any:
-    return data
+class Estimands(NamedTuple):
+    """What the estimators aim at."""
+
+    targets: Sequence[Label]
+    """The labels of the targets. It is empty if there is just one target."""
+    truth: Any
+    """None, a number, a dict of numbers by target, or a `StudyFunction`."""
+
+
+Truths = list[np.ndarray | None]
+"""For each target, one number or an array of (sample, response), or None if the cell has no such target."""
+
+_POOLED = (
+    "truth gave one number for a whole block of samples, and another for other data. For each sample's own "
+    "truth, reduce along the last axis, or wrap the function in simstudy.per_replicate."
+)
+
+
+class PooledTruthWarning(UserWarning):
+    """A truth function reduced a whole block to one number, most likely because it lacks an axis.
+
+    This is no error, since a generator may draw one population for each block.
+    """
+
+
+class Truth:
+    """Finds the truth of each target for the replicates of one block."""
+
+    def __init__(self, estimands: Estimands, source: DataSource, block: int, failures: Failures) -> None:
+        self._targets, self._truth = estimands
+        self._source, self._block, self._failures = source, block, failures
+        self._shape = source.size, source.responses
+        takes_data = isinstance(self._truth, StudyFunction) and "data" in self._truth.bound.names
+        self.is_looped = takes_data and self._truth.bound.looped
+        """Whether the truth is a function of one replicate, so that `on_sample` must be called."""
+        self.needs_block = takes_data and not self.is_looped
+        """Whether it is a function of a whole block's data."""
+        self._by_position: dict[int, list[float | None]] = {}
+
+    def on_sample(self, data: BlockData, sample: int) -> None:
+        """Call a looped truth function on each replicate of the sample that has just been drawn."""
+        size, responses = self._shape
+        for response in range(responses):
+            given = self._call(sample * responses + response, data.replicate(sample, response))
+            self._by_position[sample % size * responses + response] = [
+                None if value is None else float(_checked(value, (0, 0)))
+                for value in _by_target(given, self._targets)
+            ]
+
+    def values(self, data: BlockData, rows: slice, drawn: np.ndarray) -> Truths:
+        """The truths for `rows` of the block. Without a truth they are 0, so that errors are estimates."""
+        if self._truth is None or not drawn[rows].any():
+            return [np.zeros(())] * max(len(self._targets), 1)
+        if self.is_looped:
+            return self._looped_values(rows)
+        given = self._truth
+        if isinstance(given, StudyFunction):
+            arguments = [data.stacked()] if self.needs_block else []
+            given = self._source.context.call(given, self._block, *arguments)
+        found = [
+            None if value is None and self._targets else _checked(value, self._shape)
+            for value in _by_target(given, self._targets)
+        ]
+        if self.needs_block and self._source.size > 1 and self._is_pooled(found):
+            self._failures.log.take()
+            warnings.warn(_POOLED, PooledTruthWarning, stacklevel=1)
+            self._failures.collect_warnings(slice(None))
+        return [values[rows] if values is not None and values.ndim else values for values in found]
+
+    @functools.cached_property
+    def _call(self) -> Call:
+        return self._source.context.caller(self._truth, self._block)
+
+    def _looped_values(self, rows: slice) -> Truths:
+        by_replicate = np.full((max(len(self._targets), 1), math.prod(self._shape)), np.nan)
+        by_replicate[:, list(self._by_position)] = np.array(list(self._by_position.values()), float).T
+        in_rows = (values.reshape(self._shape)[rows] for values in by_replicate)
+        return [None if np.isnan(values).all() else values for values in in_rows]
+
+    def _is_pooled(self, found: Truths) -> bool:
+        """Whether a truth is one number for the whole block, and a different number for other data."""
+        source, single = self._source, [i for i, v in enumerate(found) if v is not None and not v.ndim]
+        if single and source.spare_truths is None:
+            source.spare_truths = []
+            with contextlib.suppress(Exception):  # This is only a check, and must cost no replicate.
+                given = source.context.call(self._truth, self._block, source.spare_block(self._failures.log))
+                source.spare_truths = _by_target(given, self._targets)
+        others = source.spare_truths or []
+        return any(np.any(found[i] != others[i]) for i in single if others)
+
+
+def targets_in(given: Any, size: int | None = None) -> list[Any] | None:
+    """The labels of the targets in what a truth function returned, or None if it has no labels.
+
+    A Series of `size` values whose labels are not all text is taken to run over the samples of a block.
+    """
+    if isinstance(given, Mapping):
+        return list(given)
+    if hasattr(type(given), "items") and hasattr(given, "ndim"):
+        labels = given.keys().tolist()
+        is_numbered = len(given) == size and not all(isinstance(label, str) for label in labels)
+        return None if is_numbered else labels
+    return None
+
+
+def _by_target(given: Any, targets: Sequence[Label]) -> list[Any]:
+    """Split a truth by target, with None for each target that it lacks."""
+    if not targets:
+        if isinstance(given, Mapping):
+            raise ValueError(
+                f"truth returned a dict. Name its keys in the study: targets={list(given)!r:.200}"
+            )
+        return [given]
+    labels = targets_in(given)
+    if labels is None or not any(target in labels for target in targets):
+        raise ValueError(
+            f"truth must return a dict with a number for each of {targets!r:.200}; got {given!r:.80}"
+        )
+    return [given[target] if target in labels else None for target in targets]
+
+
+def _checked(given: Any, shape: Shape) -> np.ndarray:
+    """One target's truth, as a single finite number or as an array of (sample, response)."""
+    truth = np.asarray(given, float)
+    if truth.shape in (shape[:1], (shape[0], 1)):
+        truth = np.broadcast_to(truth.reshape(-1, 1), shape)
+    if truth.shape not in ((), shape) or not np.isfinite(truth).all():
+        raise ValueError(
+            f"truth must be one finite number, or one for each replicate; got {given!r:.80}. "
+            "Wrap a truth of one replicate in simstudy.per_replicate"
+        )
+    return truth

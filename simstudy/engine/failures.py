@@ -1,8 +1,7 @@
-"""What befell replicates, counted by cause.
+"""Record why replicates failed, and count them by cause.
 
-Hearing the warnings that a study's code gives, thread by thread.
-
-The exceptions and warnings of a study's code, replicate by replicate.
+While a block is computed, `Failures` notes which replicates raised an exception or gave a warning. These
+notes become masks over the replicates, and `count_causes` turns the masks into the `Cause`s of a store.
 """
 
 import contextlib
@@ -12,33 +11,75 @@ import threading
 import traceback
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from simstudy.engine.calls.watch import NotTriedError
+from simstudy.errors import InputError
+from simstudy.fingerprint.walk import PACKAGE_FOLDER
 from simstudy.study.estimate import WrongReturnError
 
+T = TypeVar("T")
+
 MAX_CAUSES = 20
-"""Causes kept apart for one estimator in one cell. Later ones are pooled."""
+"""The number of causes that are kept apart for one estimator in one cell. Later ones are pooled."""
 
 Effect = Literal["error", "no estimate", "no variance", "no test", "no score", "warned", "noted"]
+"""What a cause does to a replicate. The manual's page on measures explains each effect."""
 Mask = tuple[Effect, str, np.ndarray]
-"""An effect, its cause, and the replicates that it befell."""
+"""An effect, the text of its cause, and a mask of (sample, response) for the replicates that it affects."""
 
-_PACKAGE = Path(__file__).parents[1]
+
+class CompileError(InputError):
+    """Numba cannot compile a user's function for these arguments."""
+
+
+class NotTriedError(RuntimeError):
+    """A call was left out, because those before it all hung or crashed."""
+
+
+INTOLERABLE = (WrongReturnError, NotTriedError)
+"""The exceptions that count as errors even if the study's `tolerate` covers them."""
 
 
 class Cause(NamedTuple):
-    """Something that befell `replicates` replicates, first at `sample` and `response`."""
+    """Something that affected `replicates` replicates, the first of which was `sample`, `response`."""
 
     effect: Effect
     text: str
     replicates: int
     sample: int
     response: int
+
+
+class Failures:
+    """The exceptions and warnings of one block, each with the flat positions of its replicates."""
+
+    def __init__(self, tolerated: tuple[type[Exception], ...], log: "WarningLog") -> None:
+        self._tolerated, self.log = tolerated, log
+        self._found: dict[tuple[Effect, str], list[int | slice]] = defaultdict(list)
+
+    def raised(self, error: Exception, at: int | slice) -> None:
+        """Record an exception: as a failed replicate if the study tolerates it, and otherwise as an error."""
+        expected = isinstance(error, self._tolerated) and not isinstance(error, INTOLERABLE)
+        self._found["no estimate" if expected else "error", describe(error)].append(at)
+
+    def collect_warnings(self, at: int | slice, source: str = "") -> None:
+        """Charge the log's new warnings to the replicates `at`. `source` is appended to their category."""
+        for category in self.log.take():
+            self._found["warned", category + source].append(at)
+
+    def masks(self, shape: tuple[int, int], rows: slice) -> tuple[Mask, ...]:
+        """A mask for each cause, over `rows` of a block of this `shape`."""
+        masks = []
+        for (effect, text), places in self._found.items():
+            mask = np.zeros(math.prod(shape), bool)
+            for place in places:
+                mask[place] = True
+            masks.append((effect, text, mask.reshape(shape)[rows]))
+        return tuple(masks)
 
 
 def count_causes(masks: Iterable[Mask], first: int) -> list[Cause]:
@@ -63,98 +104,87 @@ def merge_causes(causes: Iterable[Cause], limit: int | None = None) -> list[Caus
 
 
 def describe(error: BaseException) -> str:
-    """An exception in one line, with the place where it left the user's code."""
+    """An exception in one line, with the outermost function and line outside simstudy that it came from."""
     frames = [(frame.f_code, line) for frame, line in traceback.walk_tb(error.__traceback__)]
-    outside = ((code, line) for code, line in frames if not Path(code.co_filename).is_relative_to(_PACKAGE))
+    outside = (pair for pair in frames if not Path(pair[0].co_filename).is_relative_to(PACKAGE_FOLDER))
     where = next((f" (in {code.co_name}, line {line})" for code, line in outside), "")
     return " ".join(f"{type(error).__name__}: {error}".split())[:400] + where
 
 
-_UNHEARD = (ResourceWarning, ImportWarning)
-_HIDDEN_BY_DEFAULT = (*_UNHEARD, DeprecationWarning, PendingDeprecationWarning)
-
-
 class WarningLog:
+    """The warnings that a study's code has given in one thread."""
+
     def __init__(self) -> None:
         self.new: set[str] = set()
-        """The categories since the last `take`."""
+        """The names of the categories since the last `take`."""
         self.messages: dict[str, str] = {}
-        """The first of each category."""
+        """The first message of each category."""
 
     def take(self) -> set[str]:
+        """Return the new categories, and clear them."""
         taken, self.new = self.new, set()
         return taken
 
 
-class _Ear:
-    """Python's filters are process-wide, so tasks in several threads share one hook."""
+def logging_warnings(action: Callable[[WarningLog], T]) -> T:
+    """Do `action`, while this thread's warnings go into the log that it is given, and are not shown."""
+    with _hook.log_for_this_thread() as log:
+        return action(log)
+
+
+_NEVER_LOGGED = (ResourceWarning, ImportWarning)
+_HIDDEN_BY_DEFAULT = (*_NEVER_LOGGED, DeprecationWarning, PendingDeprecationWarning)
+
+
+class _WarningHook:
+    """Sends each thread's warnings to its own log.
+
+    Python's warning filters apply to the whole process, so tasks in several threads must share one hook.
+    The warnings of threads without a log are shown as usual.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._listeners: dict[int, WarningLog] = {}
+        self._logs: dict[int, WarningLog] = {}
         self._undo = contextlib.ExitStack()
 
     @contextlib.contextmanager
-    def listening(self) -> Iterator[WarningLog]:
+    def log_for_this_thread(self) -> Iterator[WarningLog]:
         with self._lock:
-            if not self._listeners:
+            if not self._logs:
                 self._undo.enter_context(warnings.catch_warnings(action="always"))
-                self._show, warnings.showwarning = warnings.showwarning, self._hear
-            heard = self._listeners[threading.get_ident()] = WarningLog()
+                self._show, warnings.showwarning = warnings.showwarning, self._receive
+            log = self._logs[threading.get_ident()] = WarningLog()
         try:
-            yield heard
+            yield log
         finally:
             with self._lock:
-                del self._listeners[threading.get_ident()]
-                if not self._listeners:
+                del self._logs[threading.get_ident()]
+                if not self._logs:
                     self._undo.close()
 
-    def _hear(self, message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-        heard = self._listeners.get(threading.get_ident())
-        if heard is None:
+    def _receive(self, message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        log = self._logs.get(threading.get_ident())
+        if log is None:
             if not issubclass(category, _HIDDEN_BY_DEFAULT):
                 self._show(message, category, *place, **more)
-        elif not issubclass(category, _UNHEARD) and not _is_importing():
-            heard.new.add(category.__name__)
-            heard.messages.setdefault(category.__name__, " ".join(str(message).split())[:200])
+        elif not issubclass(category, _NEVER_LOGGED) and not _is_importing():
+            log.new.add(category.__name__)
+            log.messages.setdefault(category.__name__, " ".join(str(message).split())[:200])
+
+
+_hook = _WarningHook()
 
 
 def _is_importing() -> bool:
-    """An import warns once on each worker, which says nothing of the replicate."""
+    """Whether the logged action is importing a module.
+
+    An import warns once on each worker, which says nothing about the replicate. The search stops at
+    `logging_warnings`, since the whole run may itself take place during an import.
+    """
     frame: Any = sys._getframe()
-    while frame and frame.f_globals.get("__name__") != "simstudy.engine.calls.context":
+    while frame and frame.f_code is not logging_warnings.__code__:
         if frame.f_code.co_filename.startswith("<frozen importlib"):
             return True
         frame = frame.f_back
     return False
-
-
-listening = _Ear().listening
-
-
-INTOLERABLE = (WrongReturnError, NotTriedError)
-
-
-class Failures:
-    """Exceptions and warnings, each with the flat positions in the block that it befell."""
-
-    def __init__(self, tolerated: tuple[type[Exception], ...], heard: WarningLog) -> None:
-        self._tolerated, self._heard = tolerated, heard
-        self._found: dict[tuple[Effect, str], list[int | slice]] = defaultdict(list)
-
-    def raised(self, error: Exception, at: int | slice) -> None:
-        expected = isinstance(error, self._tolerated) and not isinstance(error, INTOLERABLE)
-        self._found["no estimate" if expected else "error", describe(error)].append(at)
-
-    def listen(self, at: int | slice, source: str = "") -> None:
-        for category in self._heard.take():
-            self._found["warned", category + source].append(at)
-
-    def masks(self, shape: tuple[int, int], rows: slice) -> tuple[Mask, ...]:
-        masks = []
-        for (effect, text), places in self._found.items():
-            mask = np.zeros(math.prod(shape), bool)
-            for place in places:
-                mask[place] = True
-            masks.append((effect, text, mask.reshape(shape)[rows]))
-        return tuple(masks)

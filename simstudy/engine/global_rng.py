@@ -1,6 +1,7 @@
-"""Randomness from elsewhere than `rng`: NumPy's and Python's global state, and generators that code holds.
+"""Make random numbers repeatable when a study draws them from elsewhere than `rng`.
 
-Each is seeded before every call, and put back as it was found. The global state is slow to seed and is
+The other sources are NumPy's and Python's global state, and any generator that the user's code holds. Each is
+seeded before every call, and is afterwards put back as it was found. The global state is slow to seed and is
 shared between threads, so it is seeded only once the study has been seen to draw from it.
 """
 
@@ -20,18 +21,21 @@ T = TypeVar("T")
 
 
 class GlobalGenerators:
+    """Seeds and restores these generators for one simulator."""
+
     def __init__(self, forget: Callable[[], None]) -> None:
-        """`forget` drops whatever was computed before the global state was seeded."""
-        self.met = False
-        """Whether any has been seeded."""
+        """`forget` must drop whatever was computed before the global state was seeded."""
+        self.used = False
+        """Whether any such generator has had to be seeded."""
         self._forget = forget
         self._globals: list[Any] = []
         self._found: dict[int, tuple[Any, Any]] = {}
+        """By id, each generator that has been seeded, with the state in which it was found."""
 
     def during(self, action: Callable[[], T]) -> T:
-        """The result of `action`, which is done again if it turns out to draw from the global state."""
+        """Do `action`. If it turns out to draw from the global state, do it again with that state seeded."""
         if not self._globals:
-            with _turns.watching() as is_disturbed, self._restoring():
+            with _lock.watching() as is_disturbed, self._restoring():
                 try:
                     result = action()
                 except Exception:
@@ -41,17 +45,21 @@ class GlobalGenerators:
                     return result
             self._globals = list(GLOBAL_GENERATORS.values())
             self._forget()
-        with _turns.exclusive(), self._restoring():
+        with _lock.exclusive(), self._restoring():
             return action()
 
     def seeder(
         self, generators: Sequence[Any], streams: Streams, purpose: str
     ) -> Callable[[int], None] | None:
-        """What seeds `generators` and the global state for a numbered call, if there is anything to seed."""
+        """A function that seeds `generators` and the global state, given the number of a call.
+
+        The result is None if there is nothing to seed.
+        """
         every = [*enumerate(generators), *enumerate(self._globals, -len(self._globals))]
         if not every:
             return None
-        self.met, keys = True, streams.keys(f"strays of {purpose}")
+        self.used = True
+        keys = streams.keys(f"strays of {purpose}")  # Changing this text would change released results.
 
         def seed(number: int) -> None:
             words = np.frombuffer(keys.key(number), "<u4").tolist()
@@ -67,20 +75,22 @@ class GlobalGenerators:
         try:
             yield
         finally:
-            while self._found:  # last first, since two may wrap one bit generator
+            while self._found:  # In reverse order, since two generators may share one bit generator.
                 _restore(*self._found.popitem()[1])
 
 
 def generators_in(part: Any) -> list[Any]:
+    """The random generators that a function or value holds, or that its code names."""
     return Walk(trust_revisions=False).through(part).generators
 
 
 def generators_in_setting(setting: Any) -> list[Any]:
+    """The random generators in the result of `prepare`. Our own settings hold none, and are not searched."""
     return [] if setting is None or is_built_in(setting) else generators_in(setting)
 
 
-class _Turns:
-    """Threads may all watch the global state, or one of them may seed it."""
+class _GlobalStateLock:
+    """Lets any number of threads watch the global state for draws, or lets a single thread seed it."""
 
     def __init__(self) -> None:
         self._changed = threading.Condition()
@@ -90,7 +100,10 @@ class _Turns:
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[Callable[[], bool]]:
-        """Yields what tells whether any watcher has drawn from it. The last to leave puts it back."""
+        """Yield a function that tells whether any watching thread has drawn from the global state.
+
+        If one has, the last thread to leave restores the state.
+        """
         with self._changed:
             if not self._watching:
                 self._before = [(generator, _state(generator)) for generator in GLOBAL_GENERATORS.values()]
@@ -104,8 +117,9 @@ class _Turns:
         finally:
             with self._changed:
                 self._watching -= 1
-                for generator, state in self._before if self._disturbed and not self._watching else ():
-                    _restore(generator, state)
+                if self._disturbed and not self._watching:
+                    for generator, state in self._before:
+                        _restore(generator, state)
                 self._changed.notify_all()
 
     @contextlib.contextmanager
@@ -120,7 +134,7 @@ class _Turns:
         return self._disturbed
 
 
-_turns = _Turns()
+_lock = _GlobalStateLock()
 
 
 def _seed(generator: Any, words: list[int]) -> None:
@@ -133,11 +147,12 @@ def _seed(generator: Any, words: list[int]) -> None:
 
 
 def _bits(generator: Any) -> Any:
+    """The bit generator behind any of NumPy's generators."""
     return getattr(generator, "bit_generator", None) or getattr(generator, "_bit_generator", generator)
 
 
 def _state(generator: Any) -> Any:
-    """In a form that can be compared."""
+    """A generator's state, in a form that can be compared with `==`."""
     if isinstance(generator, random.SystemRandom):
         return None
     if isinstance(generator, random.Random):

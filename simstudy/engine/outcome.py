@@ -1,4 +1,4 @@
-"""An estimator's figures once they are checked, and the intervals and tests that follow from them."""
+"""Check an estimator's figures, and derive the intervals and tests that follow from them."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simstudy.engine.failures import Effect, Mask
-from simstudy.engine.returns import Figures, flat
-from simstudy.study.estimate import Estimate, WrongReturnError
+from simstudy.study.estimate import Estimate, Figures, WrongReturnError, flat
 
 Shape = tuple[int, int]
-"""Samples and response sets."""
+"""The numbers of samples and of response sets."""
 
 FIGURES = ("estimate", "variance", "low", "high", "df", "p")
 _P_ROUNDING = 1e-12
@@ -21,7 +20,11 @@ _WRONG_P = "p lies outside 0 to 1; give a probability, as in simstudy.Estimate(p
 
 
 class Outcome(NamedTuple):
-    """Arrays of (sample, response) with NaN wherever something is missing, or None if it was not given."""
+    """The checked figures of one estimator for one target.
+
+    Each figure is an array of (sample, response), with NaN wherever it is missing, or is None if the
+    estimator did not give it. `masks` hold the causes.
+    """
 
     estimate: np.ndarray | None = None
     variance: np.ndarray | None = None
@@ -32,13 +35,17 @@ class Outcome(NamedTuple):
     scores: Mapping[str, np.ndarray] = MappingProxyType({})
     masks: tuple[Mask, ...] = ()
     where: np.ndarray | None = None
-    """The replicates that it speaks for, if not all. A looped estimator has an outcome for each form."""
+    """A mask of the replicates that this outcome is about, or None for all of them.
+
+    A looped estimator may return different figures for different replicates. It then has several outcomes.
+    """
 
     @property
     def figures(self) -> dict[str, Any]:
         return dict(zip(FIGURES, self, strict=False))
 
     def rows(self, rows: slice) -> "Outcome":
+        """The outcome of only these samples."""
         *figures, where = (None if values is None else values[rows] for values in (*self[:6], self.where))
         scores = {name: values[rows] for name, values in self.scores.items()}
         masks = tuple((effect, text, mask[rows]) for effect, text, mask in self.masks)
@@ -46,7 +53,10 @@ class Outcome(NamedTuple):
 
 
 def check(figures: Figures | Estimate, shape: Shape, where: np.ndarray | None = None) -> Outcome:
-    """Check the form and the shapes, and give every missing value exactly one cause."""
+    """Check the form and the shapes of `figures`, and give every missing value exactly one cause.
+
+    Replicates outside the mask `where` get NaN and no cause, since another outcome accounts for them.
+    """
     figures = flat(figures) if isinstance(figures, Estimate) else figures
     given, masks = _arrays(figures, shape), _Masks(figures, shape)
     value, p = given.get("value"), given.get("p")
@@ -68,7 +78,7 @@ def check(figures: Figures | Estimate, shape: Shape, where: np.ndarray | None = 
 
 
 def as_replicates(values: Any, shape: Shape, what: str) -> np.ndarray:
-    """`values` as floats of (sample, response)."""
+    """Convert `values` to floats of (sample, response). `what` names them if their form is wrong."""
     array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMaskedArray(values) else np.asarray(values)
     expected = shape if shape[1] > 1 else shape[:1]
     if array.dtype.kind not in "fiub":
@@ -97,7 +107,7 @@ def margin(variance: np.ndarray, df: np.ndarray | None, confidence: float) -> np
 
 
 def critical_value(confidence: float, df: np.ndarray | None = None) -> Any:
-    """The quantile of t, or the normal one, which at 95% is by convention 1.96, exactly."""
+    """The two-sided quantile of t or, without `df`, the normal one. At 95% that is by convention 1.96."""
     if df is None:
         return 1.96 if confidence == 0.95 else NormalDist().inv_cdf((1 + confidence) / 2)
     from scipy.special import stdtrit
@@ -107,11 +117,15 @@ def critical_value(confidence: float, df: np.ndarray | None = None) -> Any:
 
 
 def standard_error(variance: np.ndarray) -> np.ndarray:
+    """The root of the variance, or 0 where the variance is negative."""
     return np.sqrt(np.maximum(variance, 0))
 
 
 def p_value(outcome: Outcome) -> np.ndarray | None:
-    """The estimator's own, or the two-sided one for 0 that goes with an interval built from its variance."""
+    """The estimator's own p-value, or else the two-sided one for the hypothesis that the target is 0.
+
+    The second is given only where it agrees with the interval, that is, where that is built from a variance.
+    """
     if outcome.p is not None or outcome.variance is None or outcome.low is not None:
         return outcome.p
     from scipy.special import ndtr, stdtr
@@ -121,7 +135,7 @@ def p_value(outcome: Outcome) -> np.ndarray | None:
 
 
 def rejected(outcome: Outcome, alpha: float, confidence: float) -> np.ndarray | None:
-    """1 where p ≤ alpha, or else where the interval of level 1 − alpha leaves out 0."""
+    """1 where the test rejects: where p ≤ alpha or, without p, the 1 − alpha interval leaves out 0."""
     if outcome.p is not None:
         return indicator(outcome.p <= alpha, outcome.p)
     limits = interval_at(outcome, round(1 - alpha, 14), confidence)
@@ -133,21 +147,27 @@ def leaves_out_zero(low: np.ndarray, high: np.ndarray) -> np.ndarray:
 
 
 def interval_at(outcome: Outcome, level: float, confidence: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """An estimator's own interval has the study's `confidence`, and tells nothing of another level."""
+    """The interval at `level`, or None if it is unknown.
+
+    An estimator's own interval has the study's `confidence`, and tells nothing about any other level.
+    """
     return interval(outcome, level) if outcome.low is None or math.isclose(level, confidence) else None
 
 
 def indicator(condition: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """1 or 0, and NaN where `basis` is."""
+    """`condition` as 1 or 0, with NaN wherever `basis` is NaN."""
     return np.where(np.isnan(basis), np.nan, condition)
 
 
 class _Masks:
+    """Collects the causes of one outcome."""
+
     def __init__(self, figures: Figures, shape: Shape) -> None:
         self._figures, self._shape = figures, shape
         self.found: list[Mask] = []
 
     def given(self, field: str) -> Iterator[tuple[str, np.ndarray]]:
+        """The causes that the estimator itself gave in a field such as `failed`, each with its mask."""
         for key, applies in self._figures.items():
             if (
                 isinstance(key, tuple)
@@ -157,7 +177,10 @@ class _Masks:
                 yield key[1], np.broadcast_to(mask[:, None] if mask.ndim == 1 else mask, self._shape)
 
     def blame(self, effect: Effect, faults: Iterable[tuple[str, np.ndarray]], lost: Any) -> Any:
-        """Charge each replicate that is not yet `lost` to the first fault that it shows."""
+        """Charge each replicate that is not yet `lost` to the first of the `faults` that it shows.
+
+        Return the mask of all replicates that are lost now. In both masks, None means that there are none.
+        """
         for text, mask in faults:
             if mask.any():
                 self.found.append((effect, text, mask if lost is None else mask & ~lost))
@@ -166,6 +189,7 @@ class _Masks:
 
 
 def _arrays(figures: Figures, shape: Shape) -> Figures:
+    """The numbers and the scores in `figures`, as arrays of (sample, response)."""
     if ("low" in figures) != ("high" in figures):
         raise WrongReturnError("returned only one of low and high; give both, using ±inf for an open end")
     if "se" in figures and "variance" in figures:
@@ -191,7 +215,7 @@ def _is_open(end: Any) -> bool:
 
 
 def _uncertainty(given: Figures, masks: _Masks, lost: Any) -> tuple[Any, Any, Any, Any]:
-    """The variance, the estimator's own limits, and the degrees of freedom if no limits make them moot."""
+    """The checked variance, low, high and df. If the estimator gives its own limits, df is not needed."""
     se, low, high = given.get("se"), given.get("low"), given.get("high")
     variance = given.get("variance") if se is None else se**2
     df = given.get("df") if low is None and variance is not None else None
@@ -199,8 +223,10 @@ def _uncertainty(given: Figures, masks: _Masks, lost: Any) -> tuple[Any, Any, An
         lost = masks.blame("no variance", masks.given("no_variance"), lost)
     if variance is not None:
         faults = _not_finite(variance, "variance")
-        faults += [] if se is None else [("standard error is negative", se < 0)]
-        faults += [] if df is None else [("df is not positive", ~(df > 0))]
+        if se is not None:
+            faults.append(("standard error is negative", se < 0))
+        if df is not None:
+            faults.append(("df is not positive", ~(df > 0)))
         gone = masks.blame("no variance", faults, lost)
         variance, df = _without(variance, gone), _without(df, gone)
         if not variance.min() >= 0:
@@ -212,7 +238,7 @@ def _uncertainty(given: Figures, masks: _Masks, lost: Any) -> tuple[Any, Any, An
 
 
 def _not_finite(values: np.ndarray, name: str) -> list[tuple[str, np.ndarray]]:
-    is_plain = math.isfinite(np.vdot(values, values))  # the quickest pass over them
+    is_plain = math.isfinite(np.vdot(values, values))  # This is the quickest test of all the values.
     return [] if is_plain else [(f"{name} is not finite", ~np.isfinite(values))]
 
 

@@ -1,6 +1,8 @@
-"""Handing data to estimators: protected from them, stacked for them, or part by part.
+"""Take single replicates out of a user's data, and stack single samples into a block.
 
-A witness: a few totals over some replicates, by which to tell later whether they come out the same.
+The data may be any nesting of arrays, data frames, lists, tuples, dicts and dataclasses. A length cannot tell
+which axes run over the samples, since a fixed covariate may be just as long as the block. So `picker`
+compares the data with others that were generated with another number of samples.
 """
 
 import copy
@@ -9,19 +11,18 @@ import functools
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from simstudy.fingerprint.walk import is_pandas
-from simstudy.study.measures import RETURNED
+from simstudy.study.estimate import WrongReturnError
 
 _NUMBERS = (float, int, np.generic)
 _IMMUTABLE = (*_NUMBERS, str, type(None))
 
 
 def protected(data: Any) -> Any:
-    """`data` for one estimator, which cannot change what the next sees: arrays read-only, the rest copied."""
+    """Give an estimator data that it cannot spoil for the next: arrays are read-only, the rest is copied."""
     if isinstance(data, np.ndarray) and not data.dtype.hasobject:
         view = data.view()
         if type(data) is not np.ndarray and np.ma.isMaskedArray(data):
@@ -37,7 +38,7 @@ def protected(data: Any) -> Any:
 
 
 def stack(samples: Sequence[Any]) -> Any:
-    """Single samples as one block: an array if they are numbers of one shape, and otherwise a list."""
+    """Join single samples into a block: an array if they are numbers of one shape, and otherwise a list."""
     first = samples[0]
     if isinstance(first, Mapping):
         return {name: stack([sample[name] for sample in samples]) for name in first}
@@ -47,12 +48,12 @@ def stack(samples: Sequence[Any]) -> Any:
         return np.ma.stack(samples) if len({np.shape(sample) for sample in samples}) == 1 else list(samples)
     try:
         return np.array(samples) if _is_plain(first) else list(samples)
-    except ValueError:  # ragged
+    except ValueError:  # The samples differ in shape.
         return list(samples)
 
 
 def parts_of(data: Any) -> dict[Any, Any] | None:
-    """The items of a container, or None if it is none."""
+    """The items of a container by key or position, or None if `data` is no container."""
     if isinstance(data, dict):
         return data
     if isinstance(data, tuple) or type(data) is list:
@@ -65,7 +66,7 @@ def parts_of(data: Any) -> dict[Any, Any] | None:
 
 
 def rebuilt(data: Any, items: Any) -> Any:
-    """A container like `data`, with other items."""
+    """A container of the same kind as `data`, with `items` in the place of its own."""
     if type(data) is dict:
         return dict(zip(data, items, strict=True))
     if isinstance(data, tuple | list):
@@ -85,80 +86,131 @@ def _is_plain(sample: Any) -> bool:
 
 @functools.cache
 def _copies_on_write(kind: type) -> bool:
+    """Whether a shallow copy is enough to protect data of this kind, as it is from pandas 3 on."""
     pandas = sys.modules.get("pandas")
     if pandas is None or not issubclass(kind, (pandas.DataFrame, pandas.Series)):
         return False
     return int(pandas.__version__.partition(".")[0]) >= 3
 
 
-ROWS = ("place", "data", "truth", "error", "variance", "low", "high", "df", "p", "scores")
-CHECKPOINTS = np.array([*2 ** np.arange(9), 10**9])
-"""Totals are taken over the first 1, 2, 4... samples, so that a slow study can be checked on just one."""
-SHAPE = (len(ROWS), len(CHECKPOINTS))
-DIGESTED = 32
-"""The samples of a looped generator whose data enter a witness."""
+Pick = Callable[[Any, int, int], Any]
+"""A function of the data and the positions of a sample and a response set, which returns that replicate."""
 
-_TOLERANCE = 1e-9
-_ROUNDING = 1e-13
+_CURE = "Return from `prepare` what all samples share, and read it as `setting`"
 
 
-def witness_of(kept: Mapping[str, np.ndarray], data: np.ndarray, start: int, block: int) -> np.ndarray:
-    """From each sample's first replicate and `digest`. The row `place` holds start, count and block size."""
-    columns = {name: values[:, 0] for name, values in kept.items()}
-    by_sample = np.zeros((len(ROWS), len(data)))
-    by_sample[1] = data
-    if "estimate" in columns:
-        columns["error"] = columns.pop("estimate") - columns.get("truth", 0)
-    for name, values in columns.items():
-        by_sample[ROWS.index("scores" if name.startswith(RETURNED) else name)] += _magnitude(values)
-    witness = by_sample.cumsum(axis=1)[:, np.minimum(CHECKPOINTS, len(data)) - 1]
-    witness[0, :3] = start, len(data), block
-    return witness
+class Lengths(NamedTuple):
+    """The numbers of samples and of response sets with which some data were generated."""
+
+    samples: int | None
+    """None for a looped generator, whose data have no axis of samples."""
+    responses: int
 
 
-def place_of(witness: np.ndarray) -> tuple[int, int, int]:
-    start, count, block = witness[0, :3].astype(int).tolist()
-    return start, count, block
+def picker(data: Any, lengths: Lengths, other: Any, others: Lengths) -> Pick | None:
+    """Find how to take a replicate out of `data`. Return None if all replicates share all of it.
+
+    `data` was generated with `lengths`, and `other` with `others` from another random stream. An axis runs
+    over the samples or the response sets if its length changed as their number did.
+    """
+    return _Comparison(lengths, others).picker(data, other, "the data")
 
 
-def differences(first: np.ndarray, second: np.ndarray) -> set[str]:
-    """The rows that differ by more than rounding, as far as both witnesses go."""
-    reach = [np.minimum(CHECKPOINTS, place_of(witness)[1]) for witness in (first, second)]
-    one, other = (witness[:, reach[0] == reach[1]] for witness in (first, second))
-    scale = np.outer([name not in ("data", "p", "df", "scores") for name in ROWS], one[2] + one[3])
-    apart = (np.abs(one - other) > _TOLERANCE * np.maximum(one, other) + _ROUNDING * scale).any(axis=1)
-    apart[0] = first[0, 2] not in (0, second[0, 2])
-    return {name for name, differs in zip(ROWS, apart, strict=True) if differs}
+class _Comparison(NamedTuple):
+    """Goes through two sets of data side by side. `place` names the current part, for messages."""
+
+    lengths: Lengths
+    others: Lengths
+
+    def picker(self, data: Any, other: Any, place: str) -> Pick | None:
+        shape, other_shape = _shape(data), _shape(other)
+        sample = self._sample_axis(data, other, place)
+        if sample is not None and isinstance(data, list):
+            inner = _Comparison(*(Lengths(None, each.responses) for each in self))
+            within = inner.picker(data[0], other[0], f"{place}[0]") if self.lengths.responses > 1 else None
+            return lambda data, i, j: within(data[i], i, j) if within else data[i]
+        response = self._response_axis(data, other_shape, sample, place)
+        if sample is not None or response is not None:
+            return _along(sample, response, len(shape))
+        if shape != other_shape:
+            raise WrongReturnError(
+                f"{place} has the shape {shape}, in which no axis runs over the samples. Give each sample a "
+                f"row or an item of a list, or make the generator per_replicate. {_CURE}"
+            )
+        return self._of_parts(data, other, place)
+
+    def _of_parts(self, data: Any, other: Any, place: str) -> Pick | None:
+        parts, other_parts = parts_of(data) or {}, parts_of(other) or {}
+        picks = {k: self.picker(v, other_parts.get(k), f"{place}[{k!r}]") for k, v in parts.items()}
+        if not any(picks.values()):
+            return None
+
+        def pick(data: Any, i: int, j: int) -> Any:
+            items = (parts_of(data) or {}).items()
+            return rebuilt(data, [take(v, i, j) if (take := picks[k]) else v for k, v in items])
+
+        return pick
+
+    def _sample_axis(self, data: Any, other: Any, place: str) -> int | None:
+        """The axis that runs over the samples, or None if they all share this part."""
+        size, other_size = self.lengths.samples, self.others.samples
+        if size != other_size:
+            return _axis_with(_shape(data), _shape(other), (size, other_size), place)
+        if size is None or _shape(data)[:1] != (size,):
+            return None
+        if not isinstance(data, list) and np.array_equal(data, other):
+            raise WrongReturnError(
+                f"cannot tell whether {place} holds {size} samples or is shared by them. "
+                f"Let generate take `size` and use it. Or: {_CURE.lower()}"
+            )
+        return 0
+
+    def _response_axis(self, data: Any, other: tuple[int, ...], sample: int | None, place: str) -> int | None:
+        """The axis that runs over the response sets, or None if they all share this part."""
+        count, other_count, shape = self.lengths.responses, self.others.responses, _shape(data)
+        usual = 0 if self.lengths.samples is None else 1 if sample == 0 else len(shape)
+        if count == 1:
+            return None
+        if (
+            count != other_count
+            and (axis := _axis_with(shape, other, (count, other_count), place)) is not None
+        ):
+            return axis
+        if count == other_count and shape[usual : usual + 1] == (count,):
+            raise WrongReturnError(
+                f"cannot tell whether {place} holds {count} response sets or is shared by them. "
+                "Let generate take `responses`, and use it for the parts that differ between them"
+            )
+        return usual if isinstance(data, np.ndarray) and shape[usual : usual + 1] == (1,) else None
 
 
-def knows_data(witness: np.ndarray) -> bool:
-    return bool(witness[1].any())
+def _shape(data: Any) -> tuple[int, ...]:
+    return (len(data),) if isinstance(data, list) else tuple(getattr(data, "shape", None) or ())
 
 
-def tests_zero_against_truth(witnesses: np.ndarray) -> np.ndarray:
-    """For each, whether there are intervals but no p-values, and a truth other than 0."""
-    total = dict(zip(ROWS, np.moveaxis(witnesses[..., -1], -1, 0), strict=True))
-    has_intervals = total["variance"] + total["low"] + total["high"] > 0
-    return has_intervals & (total["p"] == 0) & (total["truth"] > _TOLERANCE * total["error"])
+def _axis_with(shape: tuple[int, ...], other: tuple[int, ...], lengths: tuple, place: str) -> int | None:
+    """The one axis whose lengths in the two shapes are `lengths`, or None if there is no such axis."""
+    axes = [axis for axis, pair in enumerate(zip(shape, other, strict=False)) if pair == lengths]
+    if len(axes) > 1:
+        raise WrongReturnError(f"{place} has the shape {shape}, with several axes of replicates. Keep one")
+    return axes[0] if axes else None
 
 
-def digest(data: Any, depth: int = 4) -> float:
-    """A number that changes with nearly any number in `data`. It only tells which part to blame."""
-    if (parts := parts_of(data)) is not None and depth:
-        return sum(digest(part, depth - 1) for part in parts.values())
-    if is_pandas(data):
-        frame, data = data, data.to_numpy()
-        if data.dtype.hasobject and data.ndim == 2:
-            return sum(digest(column) for _, column in frame.items())
-    if (
-        not isinstance(data, np.ndarray | np.generic | float | int)
-        or np.asarray(data).dtype.kind not in "fiub"
-    ):
-        return 0.0
-    values = np.ma.filled(data, 0) if np.ma.isMaskedArray(data) else data
-    return float(np.log1p(1e12 * _magnitude(np.ravel(values)[: 2**16].astype(float)).sum()))
+def _along(sample: int | None, response: int | None, dimensions: int) -> Pick:
+    """Pick a replicate along the axes `sample` and `response` of an array or data frame."""
+    if sample == 0 and response is None:
+        return lambda data, i, j: _by_position(data)[i]
+
+    def pick(data: Any, i: int, j: int) -> Any:
+        index: list[Any] = [slice(None)] * dimensions
+        if sample is not None:
+            index[sample] = i
+        if response is not None:
+            index[response] = j % _shape(data)[response]
+        return _by_position(data)[index[0] if dimensions == 1 else tuple(index)]
+
+    return pick
 
 
-def _magnitude(values: np.ndarray) -> np.ndarray:
-    """Positive, so that totals lose no digits, and yet different for the two signs."""
-    return np.where(np.isfinite(values), np.abs(values) + values / 2, 0)
+def _by_position(data: Any) -> Any:
+    return getattr(data, "iloc", data)

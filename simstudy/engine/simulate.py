@@ -1,158 +1,170 @@
-"""Simulating a cell, piece by piece. This is all that a worker does.
+"""Run a study's code. These are the engine's entry points.
 
-Learning a study's targets from its truth function, by calling it.
+A `Simulator` computes spans of samples, and is all that a worker needs. `apply_once` calls one estimator on
+one real sample. The other functions try a study's code before a run, to learn what only running it can tell.
 """
 
 import contextlib
 import dataclasses
+import difflib
 import functools
+import logging
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
-from simstudy.engine import tally as runs
-from simstudy.engine.calls.compiled import CompileError
-from simstudy.engine.calls.context import CellContext, StudyFunction
-from simstudy.engine.calls.watch import Watch
-from simstudy.engine.data import Block, DataSource, Singles
-from simstudy.engine.failures import WarningLog, listening
+from simstudy.engine.calls.context import CellContext, StudyFunction, Watch
+from simstudy.engine.data import DataSource, Estimands, LoopedData, VectorizedData, targets_in
+from simstudy.engine.failures import CompileError, WarningLog, logging_warnings
 from simstudy.engine.global_rng import GlobalGenerators, generators_in, generators_in_setting
 from simstudy.engine.outcome import Outcome
-from simstudy.engine.piece import Estimands, EstimatorFunction, Piece
+from simstudy.engine.piece import Piece
 from simstudy.engine.process import keep_freed_memory, one_blas_thread
-from simstudy.engine.replicates import witness_of
+from simstudy.engine.sums import by_group
 from simstudy.engine.tally import Column, Span, Tallier, Tally
-from simstudy.engine.truth import targets_in
+from simstudy.engine.witness import witness_of
+from simstudy.errors import refuse, unknown
+from simstudy.kernels import this_thread
 from simstudy.study.arguments import Compiled, bind
-from simstudy.study.checks import check_one_call
+from simstudy.study.checks import check_one_call, may_return_scores
 from simstudy.study.labels import Label
-from simstudy.study.measures import GROUPS
+from simstudy.study.measures import BUILT_IN_NAMES, GROUPS
 from simstudy.study.streams import Streams
 from simstudy.study.study import Cell, Study, labels_in
 
 T = TypeVar("T")
 
+_MOST_CELLS = 10_000
+"""The most cells in which a truth function is asked for its targets."""
+_TRIAL_SAMPLES, _TRIAL_SECONDS = 200, 10.0
+"""The samples of each cell that a trial searches for scores, and the time after which it gives up."""
+
 
 class Simulator:
-    """Computes any span of a study, with the same bits wherever and whenever it does."""
+    """Computes any span of a study, with the same bits wherever and whenever it does so."""
 
     def __init__(self, study: Study, watch: Watch | None = None) -> None:
         keep_freed_memory()
         self.study, self.watch = study, watch or Watch()
-        self._parts = {role: self._part(role) for role in ("prepare", "block", "generate", "truth")}
-        self._calls = [call for key, f in study.estimators.items() for call in self._estimator(key, f)]
-        truth = self._parts["truth"] or study.truth
-        self._estimands = Estimands(study.target_labels, truth)
+        self._functions = {role: self._function(role) for role in ("prepare", "block", "generate", "truth")}
+        self._estimands = Estimands(study.target_labels, self._functions["truth"] or study.truth)
+        self._estimators = [pair for key, f in study.estimators.items() for pair in self._estimator(key, f)]
+        """For each of the study's estimator labels, its function and its position among that one's labels."""
         self.source = functools.lru_cache(maxsize=2)(self._source)
+        """Gives the `DataSource` of a cell, which is prepared on first use."""
         self._generators = functools.cache(lambda name, i: generators_in(study.levels[name][i]))
-        self._strays = GlobalGenerators(self.source.cache_clear)
+        self._global_rng = GlobalGenerators(forget=self.source.cache_clear)
 
     def run(self, span: Span, deadline: float = np.inf, max_bytes: float = np.inf) -> Tally:
-        """Tally `span`, or as much of it as fits before `time.monotonic()` passes `deadline`.
+        """Tally `span`, stopping early once `time.monotonic()` passes `deadline` or it fills `max_bytes`.
 
-        If the study's code raises, the tally ends before that; at the span's start, the exception is raised.
+        An estimator's exception is counted as a cause. Any other exception ends the tally just before the
+        sample that raised it, or is raised if that is the span's first sample.
         """
-        allowed = deadline - time.monotonic()
-        return self.guarded(lambda heard: self._run(span, time.monotonic() + allowed, max_bytes, heard))
+        allowed = deadline - time.monotonic()  # The work may have to start again, with the same time.
+        return self.guarded(lambda log: self._run(span, time.monotonic() + allowed, max_bytes, log))
 
     def piece(self, cell: Cell, columns: Sequence[int], start: int, stop: int) -> tuple[Piece, list[Column]]:
-        """Some samples of one block, with their data, and what `columns` make of them."""
+        """Compute some samples of one block. Return the piece, which holds their data, and its `columns`."""
 
-        def compute(heard: WarningLog) -> tuple[Piece, list[Column]]:
-            piece = self._piece(cell, start, heard).compute(self._estimators(columns), stop, hold=True)
+        def compute(log: WarningLog) -> tuple[Piece, list[Column]]:
+            piece = self._piece(cell, start, log).compute(self._estimators_of(columns), stop, hold=True)
             return piece, [self._column(piece, column) for column in columns]
 
         return self.guarded(compute)
 
     def guarded(self, action: Callable[[WarningLog], T]) -> T:
-        """Run some of the study's code. Whatever is not finite is counted, and needs no warning."""
-        return _guarded(action, self._strays)
+        """Do an action that runs the study's code, with its warnings logged and all generators seeded."""
+        return _guarded(action, self._global_rng)
 
-    def _run(self, span: Span, deadline: float, max_bytes: float, heard: WarningLog) -> Tally:
-        tallier, estimators = Tallier(self.study, span), self._estimators(span.columns)
+    def _run(self, span: Span, deadline: float, max_bytes: float, log: WarningLog) -> Tally:
+        tallier, estimators = Tallier(self.study, span), self._estimators_of(span.columns)
         size, witnesses, grain = self.source(span.cell).size, None, 1
         while (start := tallier.stop) < span.stop:
-            stop, witnessed = (
-                min((start // size + 1) * size, span.stop),
-                start == span.start == span.witness_at,
-            )
+            stop = min((start // size + 1) * size, span.stop)
+            needs_witness = start == span.start == span.witness_at
             try:
-                piece = self._piece(span.cell, start, heard).compute(
-                    estimators, stop, deadline, digests=witnessed
-                )
+                piece = self._piece(span.cell, start, log)
+                piece.compute(estimators, stop, deadline, digests=needs_witness)
                 columns = [self._column(piece, column) for column in span.columns]
                 tallier.add(columns, piece.shape, self._seconds(piece, span.columns))
             except (Exception, SystemExit):
                 if start == span.start:
                     raise
                 break
-            witnesses, grain = _witnesses(piece, columns, tallier) if witnessed else witnesses, piece.grain
+            grain = piece.grain
+            if needs_witness:
+                witnesses = _witnesses(piece, columns, tallier)
             if piece.stop < stop or time.monotonic() > deadline or tallier.nbytes > max_bytes:
                 break
-        found = {
-            "witnesses": witnesses,
-            "grain": grain,
-            "messages": heard.messages,
-            "strays": self._strays.met,
-        }
-        return dataclasses.replace(tallier.finished(), **found)  # type: ignore[arg-type]
+        return dataclasses.replace(
+            tallier.finished(),
+            witnesses=witnesses,
+            grain=grain,
+            messages=log.messages,
+            used_global_rng=self._global_rng.used,
+        )
 
-    def _piece(self, cell: Cell, start: int, heard: WarningLog) -> Piece:
-        return Piece(self.source(cell), self._estimands, tuple(self.study.tolerate), start, heard)  # type: ignore[arg-type]
+    def _piece(self, cell: Cell, start: int, log: WarningLog) -> Piece:
+        tolerated: Any = self.study.tolerate
+        return Piece(self.source(cell), self._estimands, tuple(tolerated), start, log)
 
-    def _estimators(self, columns: Sequence[int]) -> list[EstimatorFunction]:
-        return list(dict.fromkeys(self._calls[column % len(self._calls)][0] for column in columns))
+    def _estimator_of(self, column: int) -> StudyFunction:
+        return self._estimators[column % len(self._estimators)][0]
+
+    def _estimators_of(self, columns: Sequence[int]) -> list[StudyFunction]:
+        """The functions to call for these columns. One that serves several columns is listed once."""
+        return list(dict.fromkeys(map(self._estimator_of, columns)))
 
     def _column(self, piece: Piece, column: int) -> Column:
-        target, position = divmod(column, len(self._calls))
-        (estimator, label), truth = self._calls[position], piece.truths[target]
-        outcomes = piece.results[estimator].outcomes[label * len(piece.truths) + target]
+        target, position = divmod(column, len(self._estimators))
+        (estimator, label), truth = self._estimators[position], piece.truths[target]
         if truth is None:
-            absent = Outcome(
-                masks=(("no estimate", "the cell has no such target", np.ones(piece.shape, bool)),)
-            )
+            mask = np.ones(piece.shape, bool)
+            absent = Outcome(masks=(("no estimate", "the cell has no such target", mask),))
             return Column([absent], np.full((), np.nan))
-        return Column(outcomes, truth)
+        return Column(piece.results[estimator].outcomes[label * len(piece.truths) + target], truth)
 
     def _seconds(self, piece: Piece, columns: Sequence[int]) -> np.ndarray:
-        """A vectorized call is timed as a whole, so its block, not its samples, decides the group."""
+        """For each column, the replicates that were timed and their CPU time, by jackknife group.
+
+        A vectorized call is timed as a whole, so the number of its block decides its group.
+        """
         timed = {}
         for estimator, result in piece.results.items():
             if result.seconds.ndim:
                 by_sample = [np.isfinite(result.seconds) * piece.shape[1], np.nan_to_num(result.seconds)]
-                timed[estimator] = runs.by_group(np.array(by_sample), piece.start)
+                timed[estimator] = by_group(np.array(by_sample), piece.start)
             else:
                 timed[estimator] = np.zeros((2, GROUPS))
-                timed[estimator][:, piece.index % GROUPS] = piece.source.size * piece.shape[1], result.seconds
-        return np.array([timed[self._calls[column % len(self._calls)][0]] for column in columns])
+                timed[estimator][:, piece.block % GROUPS] = piece.source.size * piece.shape[1], result.seconds
+        return np.array([timed[self._estimator_of(column)] for column in columns])
 
     def _source(self, cell: Cell) -> DataSource:
-        study, (prepare, block, generate, _) = self.study, self._parts.values()
+        """Prepare a cell: call the study's `prepare`, and find the size of its blocks."""
+        study, (prepare, block, generate, _) = self.study, self._functions.values()
         streams = Streams(int(study.seed), study.labels_of(cell), ignored=study.same_data)
         held = [g for name, i in zip(study.factors, cell, strict=True) for g in self._generators(name, i)]
-        scene = CellContext(streams, study.levels_of(cell), held, self._strays, self.watch)
-        setting: Any = scene.call(prepare, -1) if prepare else None
-        arguments = {**scene.arguments, "setting": setting}
-        scene = CellContext(
-            streams, arguments, held + generators_in_setting(setting), self._strays, self.watch
-        )
-        size: Any = scene.call(block, -1) if block else study.block
+        context = CellContext(streams, study.levels_of(cell), held, self._global_rng, self.watch)
+        setting: Any = context.call(prepare, -1) if prepare else None
+        arguments, held = {**context.arguments, "setting": setting}, held + generators_in_setting(setting)
+        context = CellContext(streams, arguments, held, self._global_rng, self.watch)
+        size: Any = context.call(block, -1) if block else study.block
         assert generate
-        return DataSource(scene, generate, int(size), study.responses_per_sample)
+        return DataSource(context, generate, int(size), study.responses_per_sample)
 
-    def _part(self, role: str) -> StudyFunction | None:
+    def _function(self, role: str) -> StudyFunction | None:
         if not callable(function := getattr(self.study, role)):
             return None
         return StudyFunction(self.study.bind(role, function), role, generators_in(function))
 
-    def _estimator(self, key: Any, function: Any) -> list[tuple[EstimatorFunction, int]]:
-        """For each of its labels, the call and the label's position in it."""
+    def _estimator(self, key: Any, function: Any) -> list[tuple[StudyFunction, int]]:
         labels, bound = labels_in(key), self.study.bind("estimator", function)
         several = labels if isinstance(key, tuple) else None
-        call = EstimatorFunction(bound, f"estimator {labels[0]}", generators_in(function), several)
-        return [(call, position) for position in range(len(labels))]
+        estimator = StudyFunction(bound, f"estimator {labels[0]}", generators_in(function), several)
+        return [(estimator, position) for position in range(len(labels))]
 
 
 def apply_once(
@@ -185,81 +197,140 @@ def apply_once(
             argument or cannot be compiled.
     """
     check_one_call(label, estimator, seed, confidence)
-    function = EstimatorFunction(bind("estimator", estimator), f"estimator {label}", generators_in(estimator))
+    function = StudyFunction(bind("estimator", estimator), f"estimator {label}", generators_in(estimator))
     generate = StudyFunction(bind("generate", lambda: data), "generate")
     global_rng = GlobalGenerators(forget=lambda: None)
     context = CellContext(Streams(int(seed), {}), {"setting": None}, [], global_rng, Watch())
 
-    def compute(warned: WarningLog) -> Piece:
+    def compute(log: WarningLog) -> Piece:
         source = DataSource(context, generate, size=1, responses=1)
-        piece = Piece(source, Estimands(list(targets), truth=None), (), 0, warned)
+        piece = Piece(source, Estimands(list(targets), truth=None), tolerated=(), start=0, log=log)
         return piece.compute([function], stop=1, hold=True)
 
     with one_blas_thread():
-        piece = _guarded(compute, global_rng)
-    by_target = zip(piece.results[function].outcomes, piece.truths, strict=True)
-    return [Column(outcomes, np.asarray(truth)).replicate(0, 0, confidence) for outcomes, truth in by_target]
-
-
-def _guarded(action: Callable[[WarningLog], T], global_rng: GlobalGenerators) -> T:
-    with listening() as heard, np.errstate(all="ignore"):
-        return global_rng.during(lambda: action(heard))
+        by_target = _guarded(compute, global_rng).results[function].outcomes
+    return [Column(outcomes, np.zeros(())).replicate(0, 0, confidence) for outcomes in by_target]
 
 
 def compile_own(study: Study) -> None:
-    """Compile the functions that ask for it, on one sample of the first cell. Refuse those that cannot be."""
+    """Compile the user's `compile=True` functions on one sample, and refuse any that Numba cannot compile."""
     columns = [column for column, f in enumerate(study.estimator_of.values()) if isinstance(f, Compiled)]
     if (columns or isinstance(study.generate, Compiled)) and study.included.any():
         try:
-            Simulator(study).piece(tuple(np.argwhere(study.included)[0].tolist()), columns, 0, 1)
+            Simulator(study).piece(_cells(study)[0], columns, 0, 1)
         except CompileError:
             raise
-        except Exception:  # the run will meet it too, and say where
+        except Exception:  # The run will raise this too, and will say where.
             return
 
 
-def _witnesses(piece: Piece, columns: Sequence[Column], tallier: Tallier) -> np.ndarray:
-    data = np.zeros(piece.shape[0])
-    data[: len(piece.digests)] = piece.digests[: len(data)]
-    kept = (tallier.kept(column, (len(data), 1)) for column in columns)
-    return np.array([witness_of(variables, data, piece.start, piece.source.size) for variables in kept])
-
-
-_MOST_CELLS = 10_000
-
-
 def with_targets(study: Study) -> Study:
-    """The study with `targets`, if its truth is a function that returns a dict.
+    """Fill in a study's `targets`, if its truth is a function that returns a dict.
 
-    A truth of the levels alone is asked in every cell. One that needs more is asked in the first.
+    A truth that depends on the levels alone is called in every cell. One that needs the data or the setting
+    is called in the first cell only.
     """
     if study.targets is not None or not callable(study.truth):
         return study
     simulator, truth = Simulator(study), study.bind("truth", study.truth)
-    cells = [tuple(cell) for cell in np.argwhere(study.included)[:_MOST_CELLS].tolist()]
     found: dict[Any, None] = {}
 
-    def ask(heard: WarningLog) -> None:
-        for cell in cells:
+    def ask(log: WarningLog) -> None:
+        for cell in _cells(study):
             if truth.names & {"data", "setting"}:
-                found.update(dict.fromkeys(_asked_with_data(simulator, cell, heard) or ()))
+                found.update(dict.fromkeys(_targets_of_first_block(simulator, cell, log) or ()))
                 return
             if (labels := targets_in(truth(study.levels_of(cell)))) is None:
                 return
             found.update(dict.fromkeys(labels))
 
-    with contextlib.suppress(Exception, SystemExit):  # the run will meet it, and record it
+    with contextlib.suppress(Exception, SystemExit):  # The run will raise this too, and will record it.
         simulator.guarded(ask)
     return study.replace(targets=list(found)) if found else study
 
 
-def _asked_with_data(simulator: Simulator, cell: Cell, heard: WarningLog) -> list[Any] | None:
+def check_precision(study: Study) -> None:
+    """Refuse a bound on a measure that the study does not have, as far as that can be told before the run."""
+    known = study.catalogue.from_sums
+    refuse(
+        f"precision: {unknown('measure', name, known)}"
+        for name in (study.precision.mcse if study.precision else ())
+        if name not in known and not may_be_score(study, name)
+    )
+
+
+def may_be_score(study: Study, name: str) -> bool:
+    """Whether a name that is none of the study's measures may be a score that an estimator returns.
+
+    Only running the estimators can tell. If the name resembles that of a measure, they are tried now, and it
+    counts as misspelt if they return no scores at all. In every other case the caller must check the name
+    again once there are results.
+    """
+    if not may_return_scores(study.estimators):
+        return False
+    if not difflib.get_close_matches(str(name).partition("@")[0], [*BUILT_IN_NAMES, *study.measures]):
+        return True
+    returned = _scores_in_trial(study)
+    if returned == []:
+        return False
+    if returned is None or name not in returned:
+        logging.getLogger("simstudy").warning(
+            "Found an %s The run goes on, because an estimator may return a score of that name. If none "
+            "does, the run ends with an error and keeps its results.",
+            unknown("measure", name, [*study.catalogue.from_sums, *(returned or ())]),
+        )
+    return True
+
+
+def _scores_in_trial(study: Study) -> list[str] | None:
+    """The first scores that the estimators return in the first samples of each cell.
+
+    The list is empty if they return none. The result is None if errors or a lack of time leave that open.
+    """
+
+    def clock() -> float:
+        return time.monotonic() - this_thread.seconds_loading
+
+    simulator, end = Simulator(study), clock() + _TRIAL_SECONDS
+    columns = tuple(range(len(study.estimator_labels) * max(len(study.target_labels), 1)))
+    cells, samples = _cells(study), min(study.samples, _TRIAL_SAMPLES)
+    for span in [Span(cells[0], columns, 0, 1), *(Span(cell, columns, 0, samples) for cell in cells)]:
+        try:
+            tally = simulator.run(span, deadline=time.monotonic() + end - clock())
+        except (Exception, SystemExit):  # The run will raise this too, and will record it.
+            return None
+        if tally.scores:
+            return tally.scores
+        has_errors = any(cause.effect == "error" for causes in tally.causes for cause in causes)
+        if has_errors or tally.span != span or clock() > end:
+            return None
+    return []
+
+
+def _targets_of_first_block(simulator: Simulator, cell: Cell, log: WarningLog) -> list[Any] | None:
     source, truth = simulator.source(cell), simulator.study.bind("truth", simulator.study.truth)
     given = []
     if "data" in truth.names:
-        data = Singles(source, 0, heard, True) if source.part.function.looped else Block(source, 0, heard)
+        is_looped = source.generate.bound.looped
+        data = LoopedData(source, 0, log, hold=True) if is_looped else VectorizedData(source, 0, log)
         data.draw(0)
         given = [data.replicate(0, 0) if truth.looped else data.stacked()]
-    return targets_in(
-        source.scene.call(StudyFunction(truth, "truth"), 0, *given), None if truth.looped else source.size
-    )
+    returned = source.context.call(StudyFunction(truth, "truth"), 0, *given)
+    return targets_in(returned, None if truth.looped else source.size)
+
+
+def _cells(study: Study) -> list[Cell]:
+    return [tuple(cell) for cell in np.argwhere(study.included)[:_MOST_CELLS].tolist()]
+
+
+def _guarded(action: Callable[[WarningLog], T], global_rng: GlobalGenerators) -> T:
+    """NumPy's warnings about arithmetic are off, since a figure that is not finite is counted anyway."""
+    with np.errstate(all="ignore"):
+        return logging_warnings(lambda log: global_rng.during(lambda: action(log)))
+
+
+def _witnesses(piece: Piece, columns: Sequence[Column], tallier: Tallier) -> np.ndarray:
+    digests = np.zeros(piece.shape[0])
+    digests[: len(piece.digests)] = piece.digests[: len(digests)]
+    kept = (tallier.kept(column, (len(digests), 1)) for column in columns)
+    return np.array([witness_of(variables, digests, piece.start, piece.source.size) for variables in kept])

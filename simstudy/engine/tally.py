@@ -1,13 +1,10 @@
-"""Adding up samples in an order that depends on their numbers alone.
+"""Tallies: what a worker sends to the store for a span of samples.
 
-Floating-point addition is not associative. So samples are added one by one into runs of 500, those into runs
-of 4,000, and so on. A worker adds up the runs that it holds from their start, and sends the rest as it is;
-a store keeps the sums of each open run apart. Whoever adds, and whenever, the bits are the same.
-
-What a span of samples adds to a store, and the adding up of its pieces.
+A tally holds the span's sums, its kept replicates and its causes of failure. A `Tallier` builds it piece by
+piece.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,127 +12,53 @@ import numpy as np
 
 from simstudy.engine.failures import Cause, count_causes, merge_causes
 from simstudy.engine.outcome import FIGURES, Outcome, Shape, interval
-from simstudy.engine.sums import add_score, own_score, sum_by_sample
+from simstudy.engine.sums import Addend, add_score, append, own_score, sum_by_sample, widened
 from simstudy.study.estimate import WrongReturnError
 from simstudy.study.measures import GROUPS, MEASURES, RETURNED, Score
 from simstudy.study.study import Cell, Study, kept_responses
-
-RUNS = (500, 4_000, 32_000, 256_000)
-PARTS = ("closed runs", *(f"open run of {length}" for length in RUNS))
-
-
-class Addend(NamedTuple):
-    """The sums of samples `start` to `stop`, with the statistic and the group as the last axes."""
-
-    start: int
-    stop: int
-    sums: np.ndarray
-
-    @property
-    def level(self) -> int:
-        """The position in `RUNS` of the shortest run that it is only a part of."""
-        for level, length in enumerate(RUNS):
-            if self.start % length + self.stop - self.start <= length and self.stop - self.start < length:
-                return level
-        return len(RUNS)
-
-
-def parts_for(samples: int) -> tuple[str, ...]:
-    """The parts that a store needs for so many samples."""
-    return PARTS[: 2 + sum(samples >= length for length in RUNS[:-1])]
-
-
-def append(addends: list[Addend], by_sample: np.ndarray, first: int) -> None:
-    """Add the next samples, the last axis of `by_sample`, as far as the order allows."""
-    for addend in _rounds(by_sample, first):
-        addends.append(addend)
-        while len(addends) > 1 and _continues(*addends[-2:]):
-            later, earlier = addends.pop(), addends.pop()
-            sums = widened(earlier.sums, later.sums.shape[-2])
-            sums += later.sums
-            addends.append(Addend(earlier.start, later.stop, sums))
-
-
-def add_to_parts(parts: np.ndarray, addend: Addend, sums: np.ndarray) -> None:
-    """Add `sums`, of an addend's samples, to a store's `parts`, and pass on the runs that this closes."""
-    level = addend.level
-    parts[(level + 1) % len(PARTS)] += sums
-    while level < len(RUNS) and addend.stop % RUNS[level] == 0:
-        level += 1
-        parts[(level + 1) % len(PARTS)] += parts[level]
-        parts[level] = 0
-
-
-def by_group(by_sample: np.ndarray, first: int = 0) -> np.ndarray:
-    """Add up the last axis, whose first entry is sample number `first`, into the jackknife's groups.
-
-    They are added in order: NumPy adds pairwise only along the axis that is contiguous in memory.
-    """
-    (*others, count), before = by_sample.shape, first % GROUPS
-    if before or count % GROUPS:
-        padded = np.zeros((*others, -(-(before + count) // GROUPS) * GROUPS))
-        padded[..., before : before + count] = by_sample
-        by_sample = padded
-    return np.ascontiguousarray(by_sample).reshape(*others, -1, GROUPS).sum(axis=-2)
-
-
-def widened(sums: np.ndarray, statistics: int) -> np.ndarray:
-    """`sums` with zeros for the statistics that have since been added."""
-    missing = statistics - sums.shape[-2]
-    return np.pad(sums, [(0, 0)] * (sums.ndim - 2) + [(0, missing), (0, 0)]) if missing else sums
-
-
-def _rounds(by_sample: np.ndarray, first: int) -> Iterator[Addend]:
-    """At most one sample for each group takes no addition. Nor does a run's beginning need another's."""
-    start, end = first, first + by_sample.shape[-1]
-    while start < end:
-        length = RUNS[0] if start % RUNS[0] == 0 else GROUPS - start % GROUPS
-        stop = min(start + length, end)
-        yield Addend(start, stop, by_group(by_sample[..., start - first : stop - first], start))
-        start = stop
-
-
-def _continues(earlier: Addend, later: Addend) -> bool:
-    """Whether `later` is the next addend of a run that `earlier` holds from its start."""
-    level = later.level
-    if level == len(RUNS) or earlier.level != level or later.start % RUNS[level] == 0:
-        return False
-    return earlier.start % RUNS[level] == 0
-
 
 Kept = dict[str, np.ndarray]
 """Replicates by variable, as arrays of (sample, response). A variable that is all NaN is left out."""
 
 
 class Span(NamedTuple):
-    """Samples `start` to `stop` of one cell, for some of its columns: its targets × estimators."""
+    """Samples `start` to `stop` of one cell, for some columns. A column is a target and an estimator."""
 
     cell: Cell
     columns: tuple[int, ...]
     start: int
     stop: int
     witness_at: int = -1
-    """If it starts here, its tally is to bring a witness."""
+    """If the span starts at this sample, its tally must include witnesses."""
 
 
 @dataclass(eq=False)
 class Tally:
-    """Arrays and lists run over the span's columns first."""
+    """The results of a span. `seconds`, `causes`, `replicates` and `witnesses` run over its columns."""
 
     span: Span
+    """The samples that were computed, which may be fewer than were asked for."""
     statistics: list[str]
+    """The names of the sums, in the order in which the addends hold them."""
     seconds: np.ndarray
-    """Of (column, 2, group): the replicates that were timed, and their CPU time."""
+    """An array of (column, 2, group): the number of replicates that were timed, and their CPU time."""
     causes: list[list[Cause]]
     addends: list[Addend] = field(default_factory=list)
+    """The sums, each an array of (column, statistic, group)."""
     replicates: list[Kept] = field(default_factory=list)
     witnesses: np.ndarray | None = None
     grain: int = 1
     """The fewest samples that are worth a span of their own."""
     messages: dict[str, str] = field(default_factory=dict)
     """The first warning of each category."""
-    strays: bool = False
-    """Whether the study's code has drawn from elsewhere than `rng`."""
+    used_global_rng: bool = False
+    """Whether the study's code has other sources of random numbers than `rng`, which had to be seeded."""
+
+    @property
+    def scores(self) -> list[str]:
+        """The names of the scores that the estimators returned."""
+        titles = (row.rpartition(":")[0] for row in self.statistics if row.startswith(RETURNED))
+        return [title.removeprefix(RETURNED) for title in dict.fromkeys(titles)]
 
     @property
     def nbytes(self) -> int:
@@ -152,7 +75,7 @@ class Column(NamedTuple):
     def replicate(
         self, row: int, response: int, confidence: float
     ) -> tuple[dict[str, float], list[tuple[str, str]]]:
-        """The figures of one replicate, and the effect and text of each of its causes."""
+        """The figures of one replicate by name, and the effect and text of each of its causes."""
         figures: dict[str, float] = {}
         at = row, response
         for outcome in self.outcomes:
@@ -166,13 +89,13 @@ class Column(NamedTuple):
 
 
 def outcome_of(kept: Kept) -> Outcome:
-    """Kept replicates as the outcome that they came from."""
+    """Turn kept replicates back into an outcome, from which sums can be taken again."""
     given: dict[str, Any] = {n: kept[n] for n in FIGURES if n in kept and not np.isnan(kept[n]).all()}
     return Outcome(**given)
 
 
 class Tallier:
-    """Takes a span's samples in order."""
+    """Builds the tally of a span from its pieces, which must be added in order."""
 
     def __init__(self, study: Study, span: Span) -> None:
         self._study, self._levels = study, study.levels_of(span.cell)
@@ -185,6 +108,7 @@ class Tallier:
 
     @property
     def stop(self) -> int:
+        """The number of the next sample to add."""
         return self._tally.span.stop
 
     @property
@@ -192,6 +116,7 @@ class Tallier:
         return self._tally.nbytes + self._kept_bytes
 
     def add(self, columns: Sequence[Column], shape: Shape, seconds: np.ndarray) -> None:
+        """Add the next piece, which has `shape` samples and response sets."""
         tally, first = self._tally, self.stop
         append(tally.addends, self._by_sample(columns, shape), first)
         for position, column in enumerate(columns):
@@ -211,7 +136,7 @@ class Tallier:
         return tally
 
     def kept(self, column: Column, shape: Shape) -> Kept:
-        """The replicates of a column's first samples and response sets."""
+        """The figures of a column's first `shape` samples and response sets, with its outcomes combined."""
         kept: Kept = {}
         for outcome in column.outcomes:
             scores = {RETURNED + name: values for name, values in outcome.scores.items()}
@@ -224,6 +149,7 @@ class Tallier:
         return kept
 
     def _by_sample(self, columns: Sequence[Column], shape: Shape) -> np.ndarray:
+        """The sums over each sample's replicates, as an array of (column, statistic, sample)."""
         study, statistics = self._study, self._tally.statistics
         for name in sorted({name for column in columns for o in column.outcomes for name in o.scores}):
             self._admit(name)
@@ -241,6 +167,7 @@ class Tallier:
         return by_sample
 
     def _admit(self, score: str) -> None:
+        """Make room among the statistics for a score that an estimator has returned."""
         if score in self._study.measures or (score in MEASURES and self._study.truth is not None):
             raise WrongReturnError(
                 f"an estimator returned the score {score!r}, which names a measure. Rename it"
@@ -249,6 +176,7 @@ class Tallier:
             self._tally.statistics += rows
 
     def _keep(self, columns: Sequence[Column], shape: Shape) -> None:
+        """Set aside the replicates that the study's `keep` and `keep_samples` ask for."""
         study = self._study
         responses = kept_responses(study.keep, study.responses_per_sample)
         samples = min(shape[0], (study.keep_samples or self.stop + shape[0]) - self.stop)
@@ -259,6 +187,7 @@ class Tallier:
 
 
 def _joined(parts: Sequence[Kept], lengths: Sequence[int]) -> Kept:
+    """Join the kept replicates of several pieces, with NaN where a piece lacks a variable."""
     if len(parts) == 1:
         return parts[0]
     widths = {name: values.shape[1] for part in parts for name, values in part.items()}

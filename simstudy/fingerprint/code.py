@@ -1,4 +1,8 @@
-"""What a function's code says, without its docstring, its place in a file or the names of its locals."""
+"""Reduce a function's code to a text that changes only when an edit could change what it does.
+
+Docstrings, comments, annotations, layout and the names of local variables are left out. The text is taken
+from the source where that can be found, and otherwise from the bytecode.
+"""
 
 import __future__
 
@@ -7,6 +11,7 @@ import contextlib
 import copy
 import dis
 import functools
+import importlib.util
 import linecache
 import warnings
 from collections.abc import Iterator
@@ -14,22 +19,26 @@ from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
 _Function = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
-_SILENT = {"ctx", "annotation", "returns", "type_comment", "type_params", "kind", "simple"}
+_IGNORED_FIELDS = {"ctx", "annotation", "returns", "type_comment", "type_params", "kind", "simple"}
 _JUMPS = {*dis.hasjrel, *dis.hasjabs}
 _VARIABLES = {*dis.haslocal, *dis.hasfree}
 _MARK = 10**7
+"""Line numbers from here on are not real. They identify the functions of a file in `_functions_in`."""
 
 
-class Spelling(NamedTuple):
+class CodeText(NamedTuple):
+    """A function's code in a form that is fit to be hashed."""
+
     text: str
     free: list[str]
     """The variables of its closure, in an order that does not depend on their names."""
 
 
-def from_source(function: FunctionType, anonymous: int = 0) -> Spelling | None:
-    """The same under every version of Python. None unless source is found that compiles to this very code.
+def from_source(function: FunctionType, anonymous: int = 0) -> CodeText | None:
+    """The text of a function's syntax tree, which is the same under every version of Python.
 
-    The names of the first `anonymous` parameters do not count either.
+    The result is None unless source is found that compiles to exactly this code, since the file may have been
+    edited since it was imported. The names of the first `anonymous` parameters are left out too.
     """
     code = function.__code__
     source = "".join(linecache.getlines(code.co_filename, function.__globals__))
@@ -38,18 +47,20 @@ def from_source(function: FunctionType, anonymous: int = 0) -> Spelling | None:
         return None
     names = _Names(_renameable(code, anonymous) - _declared(node))
     arguments = copy.copy(node.args)
-    arguments.defaults, arguments.kw_defaults = [], []  # these count by their values
+    arguments.defaults, arguments.kw_defaults = [], []  # The walk hashes the defaults' values instead.
     text = repr([_tree(arguments, names), _tree(node.body, names)])
-    return Spelling(text, names.ordered(code.co_freevars))
+    return CodeText(text, names.ordered(code.co_freevars))
 
 
-def from_bytecode(function: FunctionType, anonymous: int = 0) -> Spelling:
+def from_bytecode(function: FunctionType, anonymous: int = 0) -> CodeText:
+    """The text of a function's instructions. It needs no source, but differs between versions of Python."""
     code = function.__code__
     names = _Names(_renameable(code, anonymous))
-    return Spelling(repr(_instructions(code, names)), names.ordered(code.co_freevars))
+    return CodeText(repr(_instructions(code, names)), names.ordered(code.co_freevars))
 
 
 def nested(code: CodeType) -> Iterator[CodeType]:
+    """`code` itself, and the code of every function, class and comprehension inside it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -57,12 +68,30 @@ def nested(code: CodeType) -> Iterator[CodeType]:
 
 
 def global_names(code: CodeType) -> list[str]:
+    """The global names that `code` loads, in order of first use."""
     steps = (step for part in nested(code) for step in dis.get_instructions(part))
     return list(dict.fromkeys(step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")))
 
 
+def named_globals(function: FunctionType, names: list[str]) -> list[Any]:
+    """The values of those of `names` that are global variables of the function's module."""
+    held = function.__globals__
+    return [held[name] for name in names if name in held and not name.startswith("__")]
+
+
+def imported_modules(function: FunctionType) -> Iterator[str]:
+    """The names of the modules that a function imports when it runs."""
+    package = function.__globals__.get("__package__")
+    for part in nested(function.__code__):
+        steps = [step for step in dis.get_instructions(part) if step.opname != "EXTENDED_ARG"]
+        for level, step in zip(steps, steps[2:], strict=False):
+            if step.opname == "IMPORT_NAME":
+                with contextlib.suppress(ImportError, ValueError):
+                    yield importlib.util.resolve_name("." * level.argval + step.argval, package)
+
+
 class _Names:
-    """Numbers some names in the order in which they are met, and leaves the others."""
+    """Replaces each renameable name by a number, in order of first use. Other names stay as they are."""
 
     def __init__(self, renameable: set[str]) -> None:
         self._renameable = renameable
@@ -76,7 +105,7 @@ class _Names:
 
 
 def _renameable(code: CodeType, anonymous: int) -> set[str]:
-    """Parameters keep their names, because callers pass arguments by them."""
+    """The variables whose names cannot matter. Parameters are not, since callers pass arguments by name."""
     inner = list(nested(code))[1:]
     variables = {n for c in (code, *inner) for n in (*c.co_varnames, *c.co_cellvars, *c.co_freevars)}
     parameters = {*_parameters(code)[anonymous:], *(name for part in inner for name in _parameters(part))}
@@ -88,7 +117,7 @@ def _parameters(code: CodeType) -> tuple[str, ...]:
 
 
 def _declared(function: _Function) -> set[str]:
-    """Names that a statement spells out, as `import`, `def`, `nonlocal` and `except` do."""
+    """The names that `import`, `def`, `nonlocal` or `except` declare. `_tree` cannot number these."""
     nodes = (node for node in ast.walk(function) if node is not function)
     found = (getattr(node, field, None) for node in nodes for field in ("name", "asname", "names", "rest"))
     flat = (name for names in found for name in (names if isinstance(names, list) else [names]))
@@ -96,9 +125,9 @@ def _declared(function: _Function) -> set[str]:
 
 
 def _tree(node: Any, names: _Names) -> Any:
-    """Empty fields are left out, since versions of Python differ in which they have."""
+    """A syntax tree as nested lists. Empty fields are left out, since they differ between Pythons."""
     if isinstance(node, list):
-        return [_tree(item, names) for item in node if not _says_nothing(item)]
+        return [_tree(item, names) for item in node if not _is_docstring(item)]
     if isinstance(node, ast.Name | ast.arg):
         return names(node.id if isinstance(node, ast.Name) else node.arg)
     if isinstance(node, ast.Constant):
@@ -107,15 +136,17 @@ def _tree(node: Any, names: _Names) -> Any:
         return ("text", [_tree(part, names) for part in node.values if getattr(part, "value", None) != ""])
     if not isinstance(node, ast.AST):
         return node
-    fields = [(name, value) for name, value in ast.iter_fields(node) if name not in _SILENT]
+    fields = [(name, value) for name, value in ast.iter_fields(node) if name not in _IGNORED_FIELDS]
     return type(node).__name__, [(name, _tree(v, names)) for name, v in fields if v not in (None, [])]
 
 
-def _says_nothing(node: Any) -> bool:
+def _is_docstring(node: Any) -> bool:
+    """Whether a statement is only a constant, and so does nothing."""
     return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
 
 
 def _instructions(code: CodeType, names: _Names) -> list[Any]:
+    """The signature and the instructions of `code`. A jump is given by the position of its target."""
     steps = [step for step in dis.get_instructions(code) if step.opname not in ("NOP", "EXTENDED_ARG")]
     position = {step.offset: index for index, step in enumerate(steps)}
 
@@ -137,17 +168,21 @@ def _constant(value: Any, names: _Names) -> Any:
 
 
 def _exact(code: CodeType) -> str:
+    """The instructions with every name kept, by which to match code with its source."""
     return repr(_instructions(code, _Names(set())))
 
 
 @functools.lru_cache(maxsize=64)
 def _functions_in(source: str, flags: int) -> dict[str, _Function]:
-    """Each function of a file, by the code that it compiles to: in the file, or alone as in a notebook."""
+    """The syntax tree of each function in `source`, keyed by the `_exact` code that it compiles to.
+
+    The source is compiled as a whole, as a file is, and also statement by statement, as in a notebook.
+    """
     found: dict[str, _Function] = {}
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(SyntaxError, ValueError):
         module = ast.parse(source)
         nodes = [node for node in ast.walk(module) if isinstance(node, _Function)]
-        for number, node in enumerate(nodes, _MARK):  # a line of its own tells which code is whose
+        for number, node in enumerate(nodes, _MARK):  # The line number links compiled code to its node.
             for marked in (node, *getattr(node, "decorator_list", [])[:1]):
                 marked.lineno = marked.end_lineno = number
                 marked.col_offset = marked.end_col_offset = 0

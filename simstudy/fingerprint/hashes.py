@@ -1,4 +1,4 @@
-"""Fingerprints of a study's parts, which keep results of changed code or data out of a store."""
+"""Take and compare the fingerprints of a study's parts, so that a store never mixes old and new results."""
 
 import dis
 from collections.abc import Iterator, Mapping
@@ -8,11 +8,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.fingerprint import code
-from simstudy.fingerprint.walk import Walk, is_pandas, named_globals
-
-_CLASS_BOOKKEEPING = {"__doc__", "__module__", "__dict__", "__weakref__", "__firstlineno__", "_abc_impl"}
-_CLASS_BOOKKEEPING |= {"__slotnames__", "__annotations__", "__static_attributes__", "__annotate_func__"}
-_CLASS_BOOKKEEPING |= {"__dataclass_fields__", "__dataclass_params__", "__repr__", "__match_args__"}
+from simstudy.fingerprint.walk import Walk, is_pandas
 
 
 def fingerprint(part: Any) -> str:
@@ -21,24 +17,44 @@ def fingerprint(part: Any) -> str:
 
 
 def fingerprints(part: Any, *, estimator: bool = False, format_1: bool = False) -> dict[str, str]:
-    """A hash that reads code as source, which outlasts a version of Python, and one that needs no source."""
+    """The hashes that a store records for one part, by their kind.
+
+    "source" reads code as source, and so survives an upgrade of Python. A part with code of the user's also
+    gets "bytecode", which serves when the source cannot be found. With `format_1`, "fingerprint" is the hash
+    that a store of that format holds. For an `estimator`, the name of the first parameter does not count.
+    """
     walk = Walk(estimator=part if estimator else None)
     hashes = {"source": walk.digest(part)}
-    if walk.code:
+    if walk.found_code:
         hashes["bytecode"] = Walk(by_source=False, estimator=part if estimator else None).digest(part)
-    if format_1:  # a part that the release got wrong must not match what it stored
-        hashes["fingerprint"] = _Format1Walk().digest([part] if hasattr(part, "corrects_format_1") else part)
+    if format_1:
+        hashes["fingerprint"] = _format_1_fingerprint(part)
     return hashes
 
 
 def differ(before: Mapping[str, Any], after: Mapping[str, Any]) -> bool:
-    """Format 1's hash misses the names of keywords, so it is the last resort."""
+    """Whether a part has changed, which it has if the hashes of every kind that both records hold differ.
+
+    Format 1's hash overlooks the names of keyword arguments, so it is used only if there is no other.
+    """
     kinds = [k for k in ("source", "bytecode") if k in before and k in after] or ["fingerprint"]
     return all(kind in before and kind in after and before[kind] != after[kind] for kind in kinds)
 
 
+# Everything below serves only stores of format 1. It must keep giving the hashes that they hold.
+
+_CLASS_BOOKKEEPING = {"__doc__", "__module__", "__dict__", "__weakref__", "__firstlineno__", "_abc_impl"}
+_CLASS_BOOKKEEPING |= {"__slotnames__", "__annotations__", "__static_attributes__", "__annotate_func__"}
+_CLASS_BOOKKEEPING |= {"__dataclass_fields__", "__dataclass_params__", "__repr__", "__match_args__"}
+
+
+def _format_1_fingerprint(part: Any) -> str:
+    """A part marked `corrects_format_1` was wrong in that release, so its hash is made to differ."""
+    return _Format1Walk().digest([part] if hasattr(part, "corrects_format_1") else part)
+
+
 class _Format1Walk(Walk):
-    """How stores of format 1 took their fingerprints."""
+    """The walk of format 1, which reads code as bytecode and counts the names of local variables."""
 
     def _scalar(self, value: Any) -> Any:
         return value
@@ -53,7 +69,7 @@ class _Format1Walk(Walk):
         return [value.co_varnames, [step.opname for step in steps], operands]
 
     def _code(self, function: FunctionType, closure: list[Any]) -> tuple[Any, list[Any], list[str]]:
-        found = named_globals(function, code.global_names(function.__code__))
+        found = code.named_globals(function, code.global_names(function.__code__))
         names = dict.fromkeys(name for part in code.nested(function.__code__) for name in part.co_names)
         return function.__code__, [*found, *closure], list(names)
 

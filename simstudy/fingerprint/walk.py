@@ -1,9 +1,11 @@
-"""Following a part of a study through the user's code to all the functions, classes and values it names."""
+"""Follow a part of a study through the user's code, to every function, class and value that it names.
+
+Stores hold hashes of what the walk yields. Any change to that, even in its order, makes them refuse to grow.
+"""
 
 import contextlib
 import copy
 import dataclasses
-import dis
 import enum
 import functools
 import gc
@@ -22,7 +24,11 @@ from typing import Any
 
 import numpy as np
 
+import simstudy
 from simstudy.fingerprint import code
+
+PACKAGE_FOLDER = Path(simstudy.__file__).parent
+"""Code in this folder is simstudy's own, even where it is not installed."""
 
 SCALARS = (type(None), type(...), bool, int, float, complex, str, bytes, range, slice, np.generic, PurePath)
 GLOBAL_GENERATORS = {"numpy.random.mtrand:_rand": np.random.mtrand._rand, "random:_inst": random._inst}
@@ -32,30 +38,42 @@ Token = bytes | np.ndarray
 
 
 class Walk:
-    """Installed libraries count by name. A function with a `revision` counts by that and what it holds."""
+    """One walk through a part, which gives its hash and notes what it meets on the way.
+
+    The user's own code counts by what it says, and by the values that it names. A function or class of an
+    installed library counts by its name. One of our own parts counts by its kind, revision and settings. A
+    function with a `revision` counts by that and by its defaults and closure, in place of its code.
+    """
 
     def __init__(
         self, *, by_source: bool = True, trust_revisions: bool = True, estimator: Any = None
     ) -> None:
-        """An `estimator` gets its data by position, so the name of its first parameter does not count."""
+        """Without `by_source`, read bytecode. Without `trust_revisions`, also enter revised functions.
+
+        An `estimator` gets its data by position, so the name of its first parameter does not count.
+        """
         self.by_source, self.trust_revisions = by_source, trust_revisions
         self.modules: set[ModuleType] = set()
-        """Those that are not installed, and so may be absent from workers."""
+        """The user's modules that were met. They are not installed, so workers may lack them."""
         self.generators: list[Any] = []
         """The random generators that were met, other than the global ones."""
         self.imports: set[str] = set()
         """The packages that the user's functions import as they run."""
-        self.code: list[str] = []
+        self.found_code = False
+        """Whether the code of any user's function was read."""
         self._estimator = getattr(estimator, "function", estimator)
         self._seen: dict[int, tuple[int, Any]] = {}
+        """By id, the number of each object met so far. The object is held, so that its id is not reused."""
         self._numbers = itertools.count()
 
     def through(self, part: Any) -> "Walk":
+        """Walk through `part` without hashing it, only to fill in the attributes."""
         for _ in self._tokens(part):
             pass
         return self
 
     def digest(self, part: Any) -> str:
+        """Walk through `part`, and return its hash."""
         digest = hashlib.blake2b(digest_size=12)
         for token in self._tokens(part):
             content = token if isinstance(token, bytes) else token.tobytes()
@@ -64,6 +82,7 @@ class Walk:
         return digest.hexdigest()
 
     def _tokens(self, value: Any) -> Iterator[Token]:
+        """The bytes and arrays that stand for `value`. An object that was met before gives its number."""
         if isinstance(value, SCALARS):
             yield repr(self._scalar(value.item() if isinstance(value, np.generic) else value)).encode()
         elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
@@ -79,11 +98,11 @@ class Walk:
             yield f"@{self._seen[id(value)][0]}".encode()
         else:
             if not is_built_in(value):
-                self._seen[id(value)] = next(self._numbers), value  # held, so that its id is not reused
+                self._seen[id(value)] = next(self._numbers), value
             yield from self._tokens(self._contents(value))
 
     def _scalar(self, value: Any) -> Any:
-        """Of an absolute path only the file's name counts, so that a study can move."""
+        """Of an absolute path only the file's name counts, so that a study can move to another folder."""
         if isinstance(value, PurePath) or (isinstance(value, str) and len(value) < 256 and "\n" not in value):
             path = PurePath(value)
             if path.is_absolute() and len(path.parts) > 2:
@@ -92,6 +111,7 @@ class Walk:
         return value
 
     def _contents(self, value: Any) -> Any:
+        """What counts of an object, as simpler values to walk through next."""
         if isinstance(value, ModuleType):
             return members(value) if self._is_users(value.__name__) else value.__name__
         if isinstance(value, FunctionType):
@@ -114,34 +134,39 @@ class Walk:
         return self._instance(value)
 
     def _function(self, function: FunctionType) -> Any:
-        if hasattr(function, "registry"):  # singledispatch, whose closure holds a cache
+        if hasattr(function, "registry"):  # The closure of a singledispatch function holds a cache.
             return list(function.registry.items())
         closure = [_cell_value(cell) for cell in function.__closure__ or ()]
         given = [function.__defaults__, function.__kwdefaults__]
         if self.trust_revisions and hasattr(function, "revision"):
             return ["revision", function.revision, given, closure]
-        homes = function.__module__, function.__globals__.get("__name__")  # `wraps` makes them differ
-        if not any([self._is_users(home) for home in homes]):  # noqa: C419  (both must be noted)
+        homes = function.__module__, function.__globals__.get("__name__")  # They differ under `wraps`.
+        if not any([self._is_users(home) for home in homes]):  # noqa: C419  (both modules must be noted)
             return [_library_name(function), closure if "<locals>" in function.__qualname__ else None]
         text, found, names = self._code(function, closure)
-        imported = list(_imported(function))
+        imported = list(code.imported_modules(function))
         self.imports.update(name.partition(".")[0] for name in imported)
         uses = [self._through_module(value, names) for value in [*found, *_users_modules(imported)]]
         return [text, given, uses, members(function)]
 
     def _code(self, function: FunctionType, closure: list[Any]) -> tuple[Any, list[Any], list[str]]:
-        """What a function says, the values that it names, and the attributes that it may ask them for."""
-        anonymous = 1 if function is self._estimator else 2 * (function is type(self._estimator).__call__)
-        spelling = self.by_source and code.from_source(function, anonymous)
-        text, free = spelling or code.from_bytecode(function, anonymous)
-        self.code.append(text)
+        """A function's text, the values that it names, and the names of the attributes that it may read."""
+        anonymous = 1 if function is self._estimator else 0
+        if function is type(self._estimator).__call__:
+            anonymous = 2  # These are `self` and the data.
+        from_source = self.by_source and code.from_source(function, anonymous)
+        text, free = from_source or code.from_bytecode(function, anonymous)
+        self.found_code = True
         enclosed = dict(zip(function.__code__.co_freevars, closure, strict=True))
-        found = named_globals(function, sorted(code.global_names(function.__code__)))
+        found = code.named_globals(function, sorted(code.global_names(function.__code__)))
         names = {name for part in code.nested(function.__code__) for name in part.co_names}
         return text, [*found, *(enclosed[name] for name in free)], sorted(names)
 
     def _through_module(self, value: Any, names: list[str]) -> Any:
-        """Of a user's module, the members that the code names, unless it may reach others."""
+        """Narrow a user's module to the members that the code names, so that editing others is no change.
+
+        The whole module counts if the code names none of them, or may reach any through `getattr` or `vars`.
+        """
         if not (isinstance(value, ModuleType) and self._is_users(value.__name__)):
             return value
         held = vars(value)
@@ -156,7 +181,7 @@ class Walk:
         return [cls.__bases__, sorted(self._written_in(cls), key=lambda item: item[0])]
 
     def _written_in(self, cls: type) -> Iterator[tuple[str, Any]]:
-        """What the user wrote in a class, without what Python adds, which differs between its versions."""
+        """What the user wrote in a class. What Python adds is left out, since it differs between versions."""
         fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
         added = added_fields(cls)
         released = [field for field in fields if field.name not in added]
@@ -186,27 +211,30 @@ class Walk:
         return attributes
 
     def _instance(self, value: Any) -> Any:
-        if isinstance(value, _GENERATORS):  # the runner seeds it, so its state is of no account
+        if isinstance(value, _GENERATORS):  # The engine seeds it, so its state does not matter.
             if not any(value is shared for shared in GLOBAL_GENERATORS.values()):
                 self.generators.append(value)
             return type(getattr(value, "bit_generator", value))
         if isinstance(value, enum.Enum):
             return [type(value), value.name, value.value]
-        if callable(getattr(type(value), "get_params", None)) and hasattr(value, "fit"):  # as in scikit-learn
+        if callable(getattr(type(value), "get_params", None)) and hasattr(
+            value, "fit"
+        ):  # scikit-learn's models
             return [type(value), sorted(value.get_params(deep=False).items())]
         if name := _scipy_name(getattr(value, "dist", value)):
             return [name, getattr(value, "args", ()), getattr(value, "kwds", {}), value.random_state]
-        if is_pandas(value):  # whose pickles vary with its caches
+        if is_pandas(value):  # The pickles of pandas vary with its caches.
             columns = [column for _, column in value.items()] if value.ndim == 2 else [value]
             return [_column(column) for column in (*value.axes, *columns)]
         return self._reduced(value)
 
     def _reduced(self, value: Any) -> Any:
+        """Any other object counts by its class and by the state that pickle would save."""
         if isinstance(value, Mapping):
             return [type(value), list(value.items()), members(value)]
         try:
             reduced = value.__reduce_ex__(4)
-        except Exception:  # a lock or a file, or a compiled wrapper of Python functions
+        except Exception:  # It may be a lock, a file, or a compiled wrapper of Python functions.
             return [type(value), [part for part in gc.get_referents(value) if isinstance(part, FunctionType)]]
         if isinstance(reduced, str):
             return reduced
@@ -215,6 +243,7 @@ class Walk:
         return [type(value), *(list(part) if isinstance(part, Iterator) else part for part in reduced[1:])]
 
     def _is_users(self, name: str | None) -> bool:
+        """Whether the module `name` is the user's own, and not installed. If so, note it in `modules`."""
         module = sys.modules.get(name or "")
         if module is None or name == "__main__":
             return True
@@ -283,22 +312,19 @@ def _without_added_defaults(value: Any, state: Any) -> Any:
         return state
     if isinstance(state, dict):  # Pickle gives None for an instance without attributes.
         return {name: item for name, item in state.items() if name not in unset} or None
-    if getattr(value.__getstate__, "__module__", "") == "dataclasses":  # slots=True gives a list.
+    if getattr(value.__getstate__, "__module__", "") == "dataclasses":  # With slots, it is a list.
         return [item for f, item in zip(dataclasses.fields(value), state, strict=True) if f.name not in unset]
     return state
 
 
 def is_built_in(value: Any) -> bool:
+    """Whether `value` is an instance of one of our own dataclasses, and not of a user's subclass."""
     return dataclasses.is_dataclass(value) and type(value).__module__.startswith("simstudy.")
 
 
 def is_pandas(value: Any) -> bool:
+    """Whether `value` is a DataFrame or a Series. This does not import pandas."""
     return hasattr(value, "to_numpy") and hasattr(value, "axes")
-
-
-def named_globals(function: FunctionType, names: list[str]) -> list[Any]:
-    held = function.__globals__
-    return [held[name] for name in names if name in held and not name.startswith("__")]
 
 
 def members(value: Any) -> list[tuple[str, Any]]:
@@ -306,6 +332,7 @@ def members(value: Any) -> list[tuple[str, Any]]:
 
 
 def _column(column: Any) -> Any:
+    """The values and categories of a pandas column or index. Text is hashed in one piece, for speed."""
     values, categories = column.to_numpy(), getattr(column.dtype, "categories", None)
     if values.dtype.hasobject and all(isinstance(value, str | float | int | None) for value in values):
         values = np.frombuffer(repr(values.tolist()).encode(), np.uint8)
@@ -313,7 +340,7 @@ def _column(column: Any) -> Any:
 
 
 def _scipy_name(distribution: Any) -> str:
-    """The name of one of SciPy's own distributions, whose insides change with its versions."""
+    """The name of a SciPy distribution, or "" for anything else. Its internals change between versions."""
     if not type(distribution).__module__.startswith("scipy.stats."):
         return ""
     name = str(getattr(distribution, "name", ""))
@@ -321,6 +348,7 @@ def _scipy_name(distribution: Any) -> str:
 
 
 def _is_written(function: FunctionType, generating: bool) -> bool:
+    """Whether the user wrote a method. `generating` says that Python generates some for its class."""
     file = function.__code__.co_filename
     if file == "<string>":
         return not (generating and function.__name__.startswith("__") and function.__name__ != "__call__")
@@ -342,21 +370,11 @@ def _library_name(value: Any) -> str:
 def _is_installed(file: str) -> bool:
     roots = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
     path = Path(file).resolve()
-    return any(path.is_relative_to(Path(root).resolve()) for root in [*roots, str(Path(__file__).parents[1])])
-
-
-def _imported(function: FunctionType) -> Iterator[str]:
-    """The modules that a function imports when it runs."""
-    package = function.__globals__.get("__package__")
-    for part in code.nested(function.__code__):
-        steps = [step for step in dis.get_instructions(part) if step.opname != "EXTENDED_ARG"]
-        for level, step in zip(steps, steps[2:], strict=False):
-            if step.opname == "IMPORT_NAME":
-                with contextlib.suppress(ImportError, ValueError):
-                    yield importlib.util.resolve_name("." * level.argval + step.argval, package)
+    return any(path.is_relative_to(Path(root).resolve()) for root in [*roots, str(PACKAGE_FOLDER)])
 
 
 def _users_modules(names: list[str]) -> Iterator[ModuleType]:
+    """Import those of these modules that are the user's own. Libraries are not imported."""
     for name in names:
         with contextlib.suppress(ImportError, ValueError):
             if _would_be_users(name):
@@ -372,5 +390,5 @@ def _would_be_users(module: str) -> bool:
 def _cell_value(cell: Any) -> Any:
     try:
         return cell.cell_contents
-    except ValueError:  # not yet assigned
+    except ValueError:  # The variable has not been assigned yet.
         return None

@@ -27,7 +27,7 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker
 
-from simstudy.engine.calls.watch import whereabouts
+from simstudy.engine.calls.context import whereabouts
 from simstudy.errors import InputError, RunError
 from simstudy.kernels import announce
 from simstudy.runner.clusters.scheduler import DaskCluster

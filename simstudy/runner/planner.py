@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.engine.tally import RUNS, Span
+from simstudy.engine.sums import RUNS
+from simstudy.engine.tally import Span
 from simstudy.runner.task import Halt, Progress, Task, cut
 from simstudy.store.status import State, target_samples
 from simstudy.store.writer import Writer

@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from simstudy.engine.calls.watch import whereabouts
+from simstudy.engine.calls.context import whereabouts
 from simstudy.engine.simulate import Simulator
 from simstudy.kernels import this_thread
 from simstudy.runner import processes as dask_random

@@ -19,7 +19,7 @@ from zarr.core.array import AsyncArray
 from zarr.core.array_spec import ArrayConfig
 from zarr.storage import MemoryStore, StorePath
 
-from simstudy.engine import replicates as witness
+from simstudy.engine import witness
 from simstudy.engine.failures import Cause
 from simstudy.store.backends.files import Location
 from simstudy.store.manifest import USUAL_VARIABLES, Manifest

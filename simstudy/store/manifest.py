@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.engine.tally import parts_for
+from simstudy.engine.sums import parts_for
 from simstudy.fingerprint.hashes import differ, fingerprints
 from simstudy.store.records import WHOLE_STUDY, Parts, Record, parts_of
 from simstudy.study.labels import Label, label_key

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from simstudy.engine import replicates as witness
+from simstudy.engine import witness
 from simstudy.errors import InputError, RunError
 from simstudy.store import layout
 from simstudy.store import layout as causes

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.engine.failures import Effect
-from simstudy.engine.replicates import tests_zero_against_truth
+from simstudy.engine.witness import tests_zero_against_truth
 from simstudy.errors import counted
 from simstudy.store.layout import Log, Tile
 from simstudy.store.manifest import Manifest

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from simstudy.engine.failures import MAX_CAUSES, merge_causes
-from simstudy.engine.tally import Span, Tally, add_to_parts
+from simstudy.engine.sums import add_to_parts
+from simstudy.engine.tally import Span, Tally
 from simstudy.store import layout
 from simstudy.store import layout as causes
 from simstudy.store.layout import RECORDS, Log, Tile

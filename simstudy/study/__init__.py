@@ -1,1 +1,1 @@
-"""What a study is: factors, streams, estimates, measures, precision and fingerprints."""
+"""What a study is: its factors, functions, random streams, measures and precision, and their checks."""

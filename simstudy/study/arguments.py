@@ -1,4 +1,4 @@
-"""Users' functions ask for what they need by the names of their parameters."""
+"""Give users' functions the arguments that they ask for by name, and mark functions of one replicate."""
 
 import functools
 import inspect
@@ -18,12 +18,14 @@ OFFERED = {
     "estimator": ("rng", "setting"),
     "measure": ("estimate", "truth", "variance", "low", "high"),
 }
+"""The arguments that a function may ask for in each role, besides the factors."""
 OPTIONAL = {"generate": ("seed",), "estimator": ("seed",), "measure": ("se", "p"), "null": ("target",)}
+"""Further arguments, whose names are not reserved: a factor or a default with that name takes precedence."""
 
 
 @dataclass(frozen=True)
 class PerReplicate:
-    """A function of one replicate, which the runner calls in a loop."""
+    """A function of one replicate, which the engine calls in a loop."""
 
     function: Callable[..., Any]
     sequential: bool = field(default=False, compare=False, kw_only=True)
@@ -35,7 +37,7 @@ class PerReplicate:
 
 @dataclass(frozen=True)
 class Compiled:
-    """A function of one replicate in a compiled loop, which the runner takes for one of a whole block."""
+    """A function of one replicate, which the engine compiles into a loop over a whole block."""
 
     function: Callable[..., Any]
 
@@ -44,19 +46,58 @@ class Compiled:
 
 
 def per_replicate(function: Callable[..., Any] | None = None, *, compile: bool = False) -> Any:
-    """Adapt a generator, an estimator or a truth that handles one replicate at a time.
+    """Mark a generator, an estimator or a truth as handling one replicate at a time.
 
-    With `compile`, Numba compiles a generator or an estimator, and the loop around it.
+    By default a study's functions work on a whole block of samples. Use this for code that cannot, such as a
+    model fit from a library. Each replicate has its own random streams, and an estimator's exception costs
+    only that replicate. A generator that is marked in this way does not take `size`.
+
+    Args:
+        function: The function of one replicate. Leave it out to get a decorator, as in
+            `@per_replicate(compile=True)`.
+        compile: If true, Numba compiles a generator or an estimator together with the loop around it. The
+            replicates are those of the loop in Python, to rounding. The function must then work on arrays and
+            numbers and, if it is an estimator, give a single result. The default is false.
+
+    Returns:
+        The marked function, to give to a `Study` or a `Survey`. It can still be called directly.
+
+    Example:
+        >>> import simstudy
+        >>> @simstudy.per_replicate
+        ... def midrange(sample):
+        ...     return (sample.min() + sample.max()) / 2
+        >>> study = simstudy.Study(
+        ...     "midrange",
+        ...     generate=simstudy.per_replicate(lambda rng: rng.uniform(size=20)),
+        ...     estimators={"midrange": midrange},
+        ...     truth=0.5,
+        ...     samples=500,
+        ... )
+        >>> round(simstudy.run(study, workers=0).summary("rmse")["value"].item(), 3)
+        0.033
     """
     adapter = Compiled if compile else PerReplicate
     return adapter if function is None else adapter(function)
 
 
 class ByName:
-    """A function, and those of the offered arguments that it takes.
+    """A function, together with those of the offered arguments that it asks for.
 
-    An estimator gets the data first, by position. Any other function with `**kwargs` gets `levels`.
-    An `optional` argument gives way to a factor of the same name, and to a default other than None.
+    An estimator gets the data first, by position. Any other function with `**kwargs` gets all the factors in
+    `levels`. An `optional` argument is not passed if a factor has the same name, or if the parameter has a
+    default other than None.
+
+    Attributes:
+        function: The user's function itself, without the wrapper of `per_replicate`.
+        looped: Whether it is called in Python for each replicate.
+        compiled: Whether it is called in a compiled loop. Only generators and estimators can be.
+        sequential: See `PerReplicate.sequential`.
+        offered: The names of all the arguments that it could have asked for.
+        names: Those that it gets.
+        optional: Those among `names` that are optional.
+        unmet: Its parameters that have no default and get no argument. Any of these is a fault.
+        left_alone: All its named parameters that get no argument.
     """
 
     def __init__(
@@ -89,6 +130,7 @@ class ByName:
         return self.function(*data, **self.taken(arguments))
 
     def taken(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of `arguments` that the function asks for."""
         return {name: arguments[name] for name in self.offered if name in self.names and name in arguments}
 
 
@@ -98,9 +140,10 @@ def bind(role: str, function: Any, factors: Collection[str] = ()) -> ByName:
 
 
 def _parameters(function: Callable[..., Any]) -> list[_Parameter]:
+    """A function's parameters, without those that `functools.partial` has fixed by name."""
     try:
         parameters = inspect.signature(function).parameters.values()
-    except ValueError:  # some compiled functions have no signature
+    except ValueError:  # Some compiled functions have no signature.
         return []
     bound = function.keywords if isinstance(function, functools.partial) else {}
     return [parameter for parameter in parameters if parameter.name not in bound]

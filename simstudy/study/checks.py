@@ -1,4 +1,7 @@
-"""What can be wrong with a study, found before any work."""
+"""Find what is wrong with a study before any work is done.
+
+Each `*_faults` function yields one message for each fault, so that a user can mend them all at once.
+"""
 
 import inspect
 import math
@@ -10,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from simstudy.errors import InputError, refuse, unknown
-from simstudy.fingerprint.walk import Walk
-from simstudy.study.arguments import OFFERED, bind
+from simstudy.fingerprint.walk import Walk, is_built_in
+from simstudy.study.arguments import OFFERED, PerReplicate, bind
 from simstudy.study.labels import Label, label_key
 from simstudy.study.mcse import Precision
 from simstudy.study.measures import MEASURES, Catalogue
@@ -29,17 +32,22 @@ PLAIN: dict[str, Any] = {
     "truth": (Real, Mapping, NoneType),
     "block": Real,
 }
-"""What may stand in place of a function."""
+"""For each argument that need not be a function, the types that it may have instead."""
 
 _RESERVED = {name for names in OFFERED.values() for name in names} | {
     *("estimator", "measure", "value", "mcse", "replicates", "failed", "cells", "complete", "deviation"),
     *("sample", "response", "group", "part", "statistic", "sums", "samples_done", "causes", "attachments"),
     *("effect", "cause"),
 }
+"""Names that a factor cannot have, since arguments, stores or tables already use them."""
 
 
 def check(study: "Study") -> None:
-    """Raise all faults in one error, as far as earlier ones let later ones be seen."""
+    """Raise a study's faults in one error.
+
+    There are three rounds, since each needs the one before to have passed: the containers, their contents,
+    and the size of the study.
+    """
     refuse(_container_faults(study))
     refuse(
         [
@@ -62,7 +70,7 @@ def check_one_call(label: Any, estimator: Any, seed: Any, confidence: Any) -> No
 
 
 def doubts(study: "Study") -> Iterator[str]:
-    """What is allowed, but is probably a slip."""
+    """Warnings about what is allowed, but is probably a mistake."""
     bound = [study.bind(role, f) for role, _, f in study.functions() if role not in ("exclude", "null")]
     taken = {name for function in bound for name in function.names}
     spare = list(dict.fromkeys(name for function in bound for name in function.left_alone))
@@ -93,12 +101,13 @@ def _container_faults(study: "Study") -> Iterator[str]:
 
 
 def length_faults(what: str, levels: Any) -> Iterator[str]:
-    """Without going through them, which for a long `range` would take minutes and all memory."""
+    """Refuse too many levels without listing them, which for a long `range` could take all the memory."""
     if _is_levels(levels) and (levels[MAX_CELLS:] if isinstance(levels, range) else len(levels) > MAX_CELLS):
         yield f"{what} has too many levels, over the limit of {MAX_CELLS:,} cells. Give fewer."
 
 
 def _is_name(key: Any, several: bool) -> bool:
+    """Whether `key` is a name or, if `several` are allowed, a tuple of names."""
     names = key if several and isinstance(key, tuple) and key else [key]
     return all(isinstance(name, str) and name for name in names)
 
@@ -110,7 +119,10 @@ def _is_levels(value: Any) -> bool:
 def _factor_faults(study: "Study") -> Iterator[str]:
     for name in [*study.factors, *study.groups]:
         if not name.isidentifier() or name.startswith("__") or name in _RESERVED:
-            yield f"{name!r} cannot name a factor or group: it is reserved, or no identifier. Rename it."
+            yield (
+                f"{name!r} cannot name a factor or group: it is reserved, or is not a valid name in Python. "
+                "Rename it."
+            )
     for name, labels in study.labels.items():
         yield from _label_faults(f"factor {name!r}", labels)
     for name in study.same_data:
@@ -167,7 +179,11 @@ def _signature_faults(role: str, title: str, function: Any, factors: Collection[
 
 
 def _overridden_defaults(study: "Study") -> Iterator[str]:
-    """Estimators made in a loop, as `lambda data, n=n: ...`, become the same if `n` is a factor."""
+    """Refuse estimators that a factor would make identical.
+
+    Estimators that are made in a loop, as `lambda data, n=n: ...`, differ only in the default of `n`. If `n`
+    is also a factor, the cell's level replaces all these defaults.
+    """
     defaults: dict[tuple[CodeType, str], set[int]] = {}
     for estimator in study.estimators.values():
         if inspect.isfunction(function := getattr(estimator, "function", estimator)):
@@ -200,7 +216,7 @@ def _size_faults(study: "Study") -> Iterator[str]:
 
 
 def setting_faults(settings: Mapping[str, Any]) -> Iterator[str]:
-    """The faults in a study's plain settings."""
+    """The faults in the settings that a `Study` shares with a study file, given by name."""
     name, samples, confidence = settings["name"], settings["samples"], settings["confidence"]
     if not isinstance(name, str) or not name.strip():
         yield "the study needs a name."
@@ -235,18 +251,27 @@ def _precision_faults(settings: Mapping[str, Any]) -> Iterator[str]:
     has_truth, has_null = settings.get("truth", 0) is not None, settings.get("null") is not None
     known = Catalogue(0.05, settings.get("measures", ()), (), has_truth, has_null).from_sums
     for name, bound in precision.mcse.items():
-        if name not in known and not may_return_scores(settings.get("estimators")):
+        if name not in known and not may_return_scores(settings.get("estimators", {})):
             yield f"precision: {unknown('measure', name, known)}"
         if not (isinstance(bound, Real) and float(bound) > 0):
             yield f"precision: the bound for {name} must be a positive number, not {bound!r}."
 
 
-def may_return_scores(estimators: Any) -> bool:
-    """Their names are known only once the study runs."""
-    return any("scores" in text for text in Walk(trust_revisions=False).through(estimators).code)
+def may_return_scores(estimators: Mapping[Any, Any]) -> bool:
+    """Whether any estimator is, or holds, a function that is not simstudy's own. Ours return no scores.
+
+    The names of scores are known only once the estimators have run. So a study with such an estimator may
+    name a measure that is still unknown, and the engine checks that name later.
+    """
+    return any(
+        isinstance(f, PerReplicate) or not is_built_in(f) or Walk(trust_revisions=False).through(f).found_code
+        for f in estimators.values()
+        if callable(f)
+    )
 
 
 def count_faults(name: str, value: Any, least: int, most: int) -> Iterator[str]:
+    """Yield a fault unless `value` is a whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
         yield f"{name} must be a whole number from {least:,} to {most:,}, not {value!r}."
 
@@ -256,7 +281,7 @@ def _label_faults(what: str, labels: Iterable[Any]) -> Iterator[str]:
     for label in labels:
         if not isinstance(label, Label) or label != label or label == "":
             yield (
-                f"{what}: level {label!r} is no number or text. "
+                f"{what}: level {label!r} is neither a number nor text. "
                 "Give the levels as a dict from labels to values."
             )
         elif label_key(label) in seen:

@@ -1,6 +1,6 @@
-"""Monte Carlo standard errors, for any measure and any average or difference of measures.
+"""Monte Carlo standard errors (MCSEs), and the rule for running a cell until they are small enough.
 
-A rule for running each cell until its figures are precise enough.
+One jackknife serves every measure, and every average or difference of measures.
 """
 
 import math
@@ -35,7 +35,7 @@ def mcse(deviations: np.ndarray) -> np.ndarray:
 
 
 class Derived(Sums):
-    """Sums by the names in `source`, each worked out when it is first asked for."""
+    """Sums with the same names as `source`. Each is computed by `derive` when it is first asked for."""
 
     def __init__(self, source: Sums, derive: Callable[[str], np.ndarray]) -> None:
         self._source, self._derive = source, derive
@@ -58,26 +58,64 @@ class Derived(Sums):
 
 @dataclass(frozen=True)
 class Precision:
-    """Run a cell until each measure in `mcse` has an MCSE within its bound, for every estimator.
+    """A rule for running each cell until its figures are precise enough.
 
-    The study's `samples` is the minimum. The MCSE is looked at only at fixed checkpoints, about a
-    quarter apart, so where a cell stops does not depend on workers, timing or interruptions.
+    Give it to a study as `precision` when you know the Monte Carlo standard error (MCSE) that you need, but
+    not the number of samples that this takes. A cell runs until each named measure of every estimator has an
+    MCSE within its bound, and has at least the study's `samples`.
+
+    The MCSE is looked at only at fixed checkpoints, each about a quarter beyond the last. So the point at
+    which a cell stops does not depend on workers, timing or interruptions.
+
+    Args:
+        mcse: The largest acceptable MCSE of each measure, as a positive number in the measure's own unit:
+            `{"coverage": 0.5}` asks for half a percentage point. It may name the study's own measures, the
+            scores that estimators return, and the built-in measures that follow from the stored sums alone.
+        max_samples: The number of samples at which a cell stops even if it is not yet precise enough. It must
+            be at least the study's `samples`.
+
+    Example:
+        >>> import simstudy
+        >>> study = simstudy.Study(
+        ...     "precise",
+        ...     factors={"sd": [1, 3]},
+        ...     generate=lambda rng, size, sd: rng.normal(0, sd, size),
+        ...     estimators={"draw": lambda data: data},
+        ...     truth=0.0,
+        ...     samples=100,
+        ...     precision=simstudy.Precision({"bias": 0.05}, max_samples=100_000),
+        ... )
+        >>> simstudy.run(study, workers=0).summary("bias")["replicates"].values.ravel().tolist()
+        [700, 4800]
     """
 
     mcse: Mapping[str, float]
     max_samples: int
 
     def is_met(self, measures: Mapping[str, Measure], by_group: Sums) -> np.ndarray:
-        """Whether all bounds hold. A measure without a value is not waited for."""
+        """Tell for each result whether all the bounds hold. This is for simstudy's own use.
+
+        A measure without a value does not hold a cell back.
+
+        Args:
+            measures: The measures that the store has, by name.
+            by_group: The sums by name, with the jackknife's groups along the last axis.
+        """
         met = np.ones(by_group["samples"].shape[:-1], bool)
         for name, bound in self.mcse.items():
-            if name in measures:  # a score is a measure only once an estimator has given it
+            if name in measures:  # A score is a measure only once an estimator has returned it.
                 value, deviations = jackknife(measures[name], by_group)
                 met &= np.isnan(value) | (mcse(deviations) <= bound)
         return met
 
     def target(self, minimum: int, done: np.ndarray, met: np.ndarray) -> np.ndarray:
-        """The samples that each cell should have now, given those done by column (the last axis)."""
+        """Return the number of samples that each cell should have next. This is for simstudy's own use.
+
+        Args:
+            minimum: The study's `samples`.
+            done: The number of samples that each result has, with a cell's columns along the last axis.
+            met: What `is_met` gives for these results.
+        """
         checkpoints = self._checkpoints(minimum)
         last = len(checkpoints) - 1
         at = np.minimum(np.searchsorted(checkpoints, done.max(axis=-1)), last)

@@ -1,6 +1,7 @@
-"""Performance measures, as functions of sums that can be merged.
+"""Performance measures, such as bias and coverage, and the catalogue of those that a study has.
 
-The measures that one study has, by name.
+Every measure is a function of sums over replicates. Sums can be merged, so a measure needs neither the
+replicates themselves nor a new run when a study grows.
 """
 
 import dataclasses
@@ -14,7 +15,7 @@ import numpy as np
 from simstudy.errors import InputError, unknown
 
 GROUPS = 50
-"""Sample i belongs to group i mod 50. Sums are kept by group, for the jackknife."""
+"""Sums are kept by group, for the jackknife. Sample i belongs to group i mod 50."""
 
 STATISTICS = (
     "samples",
@@ -33,22 +34,26 @@ STATISTICS = (
 )
 
 Sums = Mapping[str, np.ndarray]
+"""Sums by the name of their statistic. All the arrays have the same shape."""
 
 _CANCELLED = 1e-10
-"""A spread this small beside the squared errors is mostly the rounding of their sums."""
+"""If the spread is below this share of the sum of squared errors, it is mostly rounding error."""
 
 
 class Score(NamedTuple):
     """A number for each replicate, whose count and total are kept beside `STATISTICS`.
 
-    One that a store can gain later also counts the replicates that were offered to it.
+    A store can gain some scores after it has been begun. Such a score has a third row, "offered", which
+    counts the replicates that it has seen, so that a figure from only some of them can be recognized.
     """
 
     name: str
     level: float | None = None
+    """The level of the test or interval, for a score that depends on one."""
 
     @property
     def rows(self) -> tuple[str, str, str]:
+        """The names of its statistics in a store."""
         title = self.name if self.level is None else f"{self.name} at {100 * self.level:.10g}%"
         return f"{title}:count", f"{title}:total", f"{title}:offered"
 
@@ -63,26 +68,60 @@ REJECTED, COVERED = "(rejected)", "(covered)"
 """The names of the scores that have a level."""
 
 RETURNED = "(score) "
-"""What the name of a score begins with if an estimator returned it."""
+"""The prefix of the names of the scores that estimators return."""
 
 
 @dataclass(frozen=True)
 class Measure:
-    """A figure of merit computed by `formula` from the sums named in `STATISTICS`."""
+    """A performance measure that is computed from the sums in a store.
+
+    Use it for a measure that is not built in. It needs no new run, it gets a Monte Carlo standard error, and
+    it can be given to tables, summaries and plots in place of a measure's name. For the mean of a score of
+    each replicate, use the `measures` of `Study` instead.
+
+    Args:
+        name: The name under which it appears in summaries and exports.
+        formula: A function of a dict of sums, which must work elementwise on arrays. The sums are `samples`;
+            the count `estimates` with `error`, `squared_error` and `truth`; the count `intervals` with
+            `covered` and `width`; and the count `variances` with `variance` and `squared_variance`. An error
+            is the estimate minus the truth. Each of a study's own measures adds `NAME:count` and
+            `NAME:total`.
+        title: Its heading in tables and plots. By default the name is used.
+        count: The sum that counts the replicates behind the measure: "estimates", which is the default,
+            "intervals", "variances" or a `NAME:count`.
+        percent: Whether `formula` gives a percentage, so that it is shown as one. The default is false.
+        score: For built-in measures, the score whose mean this is. Leave it at None.
+        null: True if the measure applies only where the null hypothesis holds, as size does, and false if
+            only where it does not, as power does. By default, None, it applies everywhere.
+        reference: The label of another estimator, whose sums `formula` can then read as `reference:NAME`. By
+            default there is none.
+
+    Example:
+        >>> import numpy as np
+        >>> import simstudy
+        >>> study = simstudy.Study(
+        ...     "margin",
+        ...     generate=lambda rng, size: rng.normal(size=size),
+        ...     estimators={"known variance": lambda data: (data, np.ones_like(data))},
+        ...     truth=0.0,
+        ...     samples=100,
+        ... )
+        >>> margin = simstudy.Measure(
+        ...     "margin", lambda sums: sums["width"] / sums["intervals"] / 2, count="intervals"
+        ... )
+        >>> round(simstudy.run(study, workers=0).summary(margin)["value"].item(), 2)
+        1.96
+    """
 
     name: str
     formula: Callable[[Sums], np.ndarray]
     title: str = ""
     count: str = "estimates"
-    """The statistic that counts the replicates behind this measure."""
     percent: bool = False
     _: KW_ONLY
     score: Score | None = None
-    """The score whose mean it is."""
     null: bool | None = None
-    """If not None, it applies only where the null hypothesis is this."""
     reference: str | None = None
-    """The estimator whose sums it also reads, as `reference:NAME`."""
 
 
 def mean(sums: Sums) -> np.ndarray:
@@ -101,7 +140,7 @@ def relative_bias(sums: Sums) -> np.ndarray:
 
 
 def absolute_relative_bias(sums: Sums) -> np.ndarray:
-    """|relative bias|. Within two MCSEs of zero it is mostly noise, and its MCSE errs high."""
+    """|relative bias|. Within two MCSEs of zero it is mostly noise, and its MCSE is too large."""
     return np.abs(relative_bias(sums))
 
 
@@ -173,7 +212,7 @@ def relative_efficiency(sums: Sums) -> np.ndarray:
 
 
 def is_cancelled(error: np.ndarray, squared_error: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """Whether estimates lie so far from the truth, for their spread, that the sums have lost it."""
+    """Whether the bias is so large beside the spread of the estimates that the sums have lost the spread."""
     return (squared_error - error * (error / count) < _CANCELLED * squared_error) & (count > 1)
 
 
@@ -182,7 +221,11 @@ def _truth(sums: Sums) -> np.ndarray:
 
 
 def _true_variance(sums: Sums, of: str = "") -> np.ndarray:
-    """Sums of errors about another centre than the truth are used if they are on offer."""
+    """V, the variance of estimate − truth. With `of="reference:"` it is that of the reference estimator.
+
+    Where `is_cancelled`, a summary may supply sums of errors about a nearer centre, taken from the kept
+    replicates. They are used if they are there, and otherwise V is NaN.
+    """
     names = ["centred", "squared_centred"] if f"{of}centred" in sums else ["error", "squared_error"]
     error, squares, count = (sums[of + name] for name in [*names, "estimates"])
     spread = np.maximum(squares - error * (error / count), 0)
@@ -190,6 +233,8 @@ def _true_variance(sums: Sums, of: str = "") -> np.ndarray:
 
 
 def mean_of(score: Score, name: str, title: str = "", percent: bool = False) -> Measure:
+    """The measure that is the mean of a score."""
+
     def formula(sums: Sums) -> np.ndarray:
         return 100 * score.mean(sums) if percent else score.mean(sums)
 
@@ -212,7 +257,7 @@ MEASURES = {
         (variance_rrmse, "Relative RMSE of variance", "variances", True),
     )
 }
-"""The measures whose names are reserved. A study's own take the place of any other."""
+"""The measures whose names are reserved. A study's own measure may replace any other built-in one."""
 
 
 _FURTHER = (
@@ -238,16 +283,24 @@ _RELATIVE = {
     "relative_efficiency": (relative_efficiency, "MSE relative to"),
 }
 _TESTS = {"rejection": None, "size": True, "power": False}
+"""The rates of rejection, each with its `Measure.null`."""
 _NEED_TRUTH = {
     *("bias", "relative_bias", "absolute_relative_bias", "rmse", "rrmse", "coverage", "mse", "mae"),
     *("median_bias", "relative_efficiency"),
 }
 
 
+BUILT_IN_NAMES = (*MEASURES, *(m.name for m in (*_FURTHER, *_FROM_REPLICATES, _SECONDS)), *_RELATIVE, *_TESTS)
+"""The names of all built-in measures, whether or not a given study has them."""
+
+
 @dataclass(frozen=True)
 class Catalogue:
+    """The measures that one study has, by name."""
+
     alpha: float
     own: Collection[str] = ()
+    """The names of the study's own measures."""
     returned: Collection[str] = ()
     """The names of the scores that estimators have returned."""
     has_truth: bool = True
@@ -261,6 +314,7 @@ class Catalogue:
 
     @cached_property
     def from_sums(self) -> dict[str, Measure]:
+        """The measures that the stored sums are enough for."""
         tests = [self._test(name, self.alpha, name) for name in (_TESTS if self.has_null else ["rejection"])]
         own = [mean_of(Score(name), name) for name in self.own]
         returned = [mean_of(Score(RETURNED + name), name) for name in self.returned]
@@ -269,6 +323,7 @@ class Catalogue:
 
     @cached_property
     def from_replicates(self) -> dict[str, Measure]:
+        """The measures that need the kept replicates."""
         return {n: m for n, m in self._possible(_FROM_REPLICATES).items() if n not in self.from_sums}
 
     def named(self, name: str, reference: str | None = None) -> Measure:
@@ -309,6 +364,7 @@ def _relative(name: str, stem: str, reference: str | None) -> Measure:
 
 
 def _level(name: str, percent: str) -> float:
+    """The level after the @ in a measure's name, as a fraction."""
     try:
         level = round(float(percent.removesuffix("%")) / 100, 14)
     except ValueError:

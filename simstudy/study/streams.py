@@ -1,4 +1,8 @@
-"""Random streams keyed by what they are for, never by when or where they are drawn."""
+"""Random streams that are keyed by what they are for, and never by when or where they are drawn.
+
+A key is a hash of the seed, a purpose such as "generate", the labels of the cell, and the number of the block
+or replicate. So adding a level, an estimator or a worker changes no other stream.
+"""
 
 import hashlib
 import json
@@ -14,14 +18,17 @@ from simstudy.study.labels import Label, label_key
 
 @dataclass(frozen=True)
 class Streams:
-    """The random streams of one block of one cell, or of one `sample` for `per_replicate` code."""
+    """The random streams of one block of one cell or, for `per_replicate` code, of one `sample`.
+
+    A user's function gets this object if it asks for `streams`.
+    """
 
     seed: int
     labels: Mapping[str, Label]
     block: int = 0
     sample: int | None = None
     ignored: Collection[str] = ()
-    """The factors that `own` takes no notice of."""
+    """The study's `same_data`: the factors that `own` and `keys` leave out of the key."""
 
     def rng(self, purpose: str, *factors: str) -> np.random.Generator:
         """The stream for `purpose`, shared by all cells that have the same levels of `factors`."""
@@ -32,13 +39,15 @@ class Streams:
         return np.random.Generator(np.random.SFC64(np.random.SeedSequence(entropy.tolist())))
 
     def own(self, purpose: str) -> np.random.Generator:
-        """The stream for `purpose` that no other cell shares."""
+        """This cell's own stream for `purpose`. Only cells that differ just in `ignored` factors share it."""
         return self.rng(purpose, *self._own_factors)
 
     def at(self, block: int, sample: int | None = None) -> "Streams":
+        """The streams of another block, or of one sample, in the same cell."""
         return Streams(self.seed, self.labels, block, sample, self.ignored)
 
     def keys(self, purpose: str) -> "Keys":
+        """This cell's own streams for `purpose`, one for each numbered call."""
         return self._keys(purpose, self._own_factors)
 
     @property
@@ -54,7 +63,7 @@ class Streams:
 
 
 class Keys:
-    """Numbered streams for one purpose in one cell, cheap enough to make one for every replicate."""
+    """Numbered streams for one purpose in one cell. They are cheap enough to make one for every replicate."""
 
     def __init__(self, text: bytes) -> None:
         self._hash = hashlib.blake2b(text, digest_size=24)
@@ -68,12 +77,16 @@ class Keys:
         return np.random.Generator(np.random.SFC64(_Key(self.key(number))))  # type: ignore[arg-type]
 
     def seed(self, number: int) -> int:
-        """Below 2³¹, which every library takes."""
+        """An integer seed below 2³¹, which is a range that every library accepts."""
         return int.from_bytes(self.key(number)[:4], "little") >> 1
 
 
 class _Key(ISpawnableSeedSequence):
-    """A hash is already as mixed as a seed can be, so SFC64 takes its three words as they are."""
+    """A seed sequence that hands its three words straight to SFC64.
+
+    NumPy's `SeedSequence` is slow because it mixes its input, and a hash needs no further mixing. Any other
+    request, such as `spawn`, is passed on to a real `SeedSequence`.
+    """
 
     def __init__(self, key: bytes) -> None:
         self._key = key

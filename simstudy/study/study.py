@@ -22,37 +22,86 @@ Attachment = Mapping[str, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """A Monte Carlo study: every estimator meets `samples` data sets in every cell.
+    """A Monte Carlo study, in which every estimator is applied to `samples` data sets in every cell.
 
-    Functions ask for arguments by name. Each may take the factors, and gets the cell's levels.
+    Use it for a simulation in any field, and pass it to `simstudy.run`. For survey nonresponse,
+    `simstudy.survey.Survey` builds one from ready-made parts.
+
+    A cell is one combination of the factors' levels. The study's functions ask for what they need by the
+    names of their parameters, and any of them may name a factor to get the cell's level. They work on a block
+    of samples at once, unless they are wrapped in `per_replicate`.
 
     Args:
-        factors: Each factor's levels: a list of labels, or a dict from labels to any values.
-        generate: `generate(rng, size, ...)` returns the data of `size` samples, along the first axis.
-        estimators: `estimator(data, ...)` returns `size` estimates, `(estimates, variances)` or an
-            `Estimate`. One that asks for `rng` or `seed` gets its own. Under a tuple of labels, one call
-            returns a dict with a result for each.
-        truth: A number, or a function that returns one for the cell or, given `data`, for each replicate.
-            A dict in place of the number names several targets. Tests and scores need no truth.
-        targets: The labels of the targets, where `truth` does not tell them all.
-        alpha: The level of tests; by default 1 − `confidence`.
-        null: A function that is true for the cells in which the null hypothesis holds.
-        responses_per_sample: Replicates nested in each sample. With more than one, `generate` may take
-            `responses`, and estimators return arrays of shape `(size, responses)`.
-        exclude: A function of a cell's labels that is true for the cells to leave out.
-        same_data: Factors that make no difference to the random numbers, such as tuning constants.
-        tolerate: Exceptions that are expected. They count as failed replicates, and the run succeeds.
-        measures: Scores of `estimate`, `truth`, `variance`, `se`, `low`, `high` and `p`, whose means are
-            reported.
-        confidence: The level of the intervals built from variances; 0.95 means ± 1.96 standard errors.
-        keep: The replicates to store: each sample's "first", "all" or "none".
-        keep_samples: Store the replicates of only this many samples of each cell.
-        precision: Run cells beyond `samples` until their figures are this precise.
-        groups: Coordinates that group a factor's levels: `{"shape": ("population", {label: group})}`.
-        prepare: Work shared by a cell's samples. Other functions get its result as `setting`.
-        block: The samples generated at a time, or a function that gives it. It shapes the random streams.
-        attachments: A function that returns named tables to store beside the results.
-        source: Where the study came from, recorded in the store.
+        name: The study's name, which is also the default name of its store.
+        generate: `generate(rng, size, ...)` returns the data of `size` samples, along the first axis. It may
+            also ask for `seed`, `responses`, `streams` and `setting`.
+        estimators: A function for each label. `estimator(data, ...)` returns `size` estimates,
+            `(estimates, variances)` or an `Estimate`. It may ask for `setting`, and for its own `rng` or
+            `seed`. Under a tuple of labels, one call returns a dict with a result for each label.
+        samples: The number of samples in each cell, from 1 to 1,000,000,000.
+        truth: The value that the estimators aim at. It is a number, or a function that returns one for the
+            cell or, if it asks for `data`, one for each replicate. A dict in place of the number names
+            several targets. By default there is none, which is enough for tests and scores.
+        targets: The labels of several targets. By default they are the keys of the truth, so they are needed
+            only if there is no truth, or if some keys appear only in some cells' data.
+        factors: The levels of each factor: a list of numbers or strings, or a dict from such labels to any
+            values. By default there are none, and the study has one cell.
+        seed: The whole number, from 0 to 2**64, from which all random streams follow. The default is 1.
+        alpha: The level of tests, between 0 and 1. The default is 1 − `confidence`.
+        null: A function of the factors, and of `target`, that is true where the null hypothesis holds. The
+            measures `size` and `power` need it. By default there is none.
+        responses_per_sample: The number of replicates that are nested in each sample, from 1, the default,
+            to 10,000. With more than one, `generate` may ask for `responses`, and estimators return arrays of
+            shape `(size, responses)`.
+        exclude: A function of a cell's labels that is true for the cells to leave out. By default all are
+            run.
+        same_data: The factors that make no difference to the random numbers, such as tuning constants. By
+            default each cell has its own.
+        tolerate: The classes of exceptions that are to be expected. They count as failed replicates, and the
+            run still succeeds. By default every exception is an error.
+        measures: Your own measures by name. Each is a function of any of `estimate`, `truth`, `variance`,
+            `se`, `low`, `high` and `p` that scores each replicate, and the mean score is reported. By default
+            there are only the built-in measures.
+        confidence: The level of the intervals that are built from variances, between 0 and 1. The default of
+            0.95 gives the estimate ± 1.96 standard errors.
+        keep: The replicates to store beside the sums: the "first" of each sample, which is the default,
+            "all" or "none".
+        keep_samples: Store the replicates of only this many samples of each cell. By default there is no
+            limit.
+        precision: A `Precision`, to run each cell beyond `samples` until its figures are precise enough. By
+            default each cell stops at `samples`.
+        groups: Further coordinates that group a factor's levels in tables, as in
+            `{"tails": ("df", {3: "heavy", 30: "light"})}`. By default there are none.
+        prepare: A function for the work that a cell's samples share. It may ask for `streams`, and the other
+            functions get its result as `setting`. By default there is none.
+        block: The number of samples that are generated at a time, from 1 to 1,000,000, or a function that
+            returns it. The default is 500. Lower it if samples are large. Changing it changes the random
+            numbers.
+        attachments: A function that returns named tables to store beside the results. Each table is a dict
+            of numeric columns. By default there are none.
+        source: A dict that says where the study came from, which the store records. It is empty by default,
+            and `load_study` fills it in.
+
+    Raises:
+        InputError: If the arguments have faults. It names all that can be seen without running the study.
+
+    Example:
+        >>> import numpy as np
+        >>> import simstudy
+        >>> study = simstudy.Study(
+        ...     "location",
+        ...     factors={"n": [10, 40]},
+        ...     generate=lambda rng, size, n: rng.normal(size=(size, n)),
+        ...     estimators={
+        ...         "mean": lambda data: data.mean(axis=-1),
+        ...         "median": lambda data: np.median(data, axis=-1),
+        ...     },
+        ...     truth=0.0,
+        ...     samples=1000,
+        ... )
+        >>> results = simstudy.run(study, workers=0)
+        >>> results.summary("rmse", where={"n": 40})["value"].round(2).values.ravel().tolist()
+        [0.16, 0.19]
     """
 
     name: str
@@ -82,7 +131,7 @@ class Study:
     source: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
-        if hasattr(self.truth, "to_dict"):  # a Series
+        if hasattr(self.truth, "to_dict"):  # It is a pandas Series.
             object.__setattr__(self, "truth", self.truth.to_dict())  # type: ignore[union-attr]
         for name, single in (("same_data", str), ("tolerate", type)):
             if isinstance(getattr(self, name), single):
@@ -90,7 +139,16 @@ class Study:
         checks.check(self)
 
     def replace(self, **changes: Any) -> "Study":
-        """A copy with some arguments changed."""
+        """Return a copy of the study with some arguments changed, and check it.
+
+        Running the copy on the same store computes only what is new.
+
+        Args:
+            **changes: New values for any arguments of `Study`, such as `samples=10_000`.
+
+        Returns:
+            The new study. This one is left as it is.
+        """
         return replace(self, **changes)
 
     @cached_property
@@ -100,7 +158,7 @@ class Study:
 
     @cached_property
     def levels(self) -> dict[str, list[Any]]:
-        """What functions receive for each label."""
+        """Each factor's values, which functions receive in place of the labels."""
         return {
             name: list(levels.values()) if isinstance(levels, Mapping) else self.labels[name]
             for name, levels in self.factors.items()
@@ -108,7 +166,7 @@ class Study:
 
     @cached_property
     def estimator_of(self) -> dict[str, Any]:
-        """By label. A function that stands for several is there under each."""
+        """The function of each estimator label. One with a tuple of labels appears under each of them."""
         return {label: function for key, function in self.estimators.items() for label in labels_in(key)}
 
     @cached_property
@@ -117,18 +175,19 @@ class Study:
 
     @cached_property
     def target_labels(self) -> list[Label]:
-        """Empty if the study has one target, and so no such dimension."""
+        """The labels of the targets. It is empty for a single target, which needs no dimension."""
         named = self.truth if self.targets is None and isinstance(self.truth, Mapping) else self.targets
         return [] if named is None else [_plain(label) for label in named]
 
     @cached_property
     def columns(self) -> dict[str, list[Any]]:
-        """The dimensions within a cell. A column is a flat position in them."""
+        """The labels of the dimensions within a cell. A column is a flat position in these dimensions."""
         targets = {"target": self.target_labels} if self.target_labels else {}
         return targets | {"estimator": self.estimator_labels}
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of levels of each factor."""
         return tuple(len(labels) for labels in self.labels.values())
 
     @cached_property
@@ -142,24 +201,41 @@ class Study:
 
     @property
     def test_level(self) -> float:
+        """`alpha`, or its default."""
         return round(float(1 - self.confidence if self.alpha is None else self.alpha), 14)
 
     @property
     def catalogue(self) -> Catalogue:
+        """The measures that the study has before any estimator has returned a score."""
         return Catalogue(self.test_level, self.measures, (), self.truth is not None, self.null is not None)
 
     def labels_of(self, cell: Cell) -> dict[str, Label]:
+        """Return a cell's label in each factor. This is for simstudy's own use.
+
+        Args:
+            cell: The position of the cell's level in each factor.
+        """
         return {name: labels[i] for (name, labels), i in zip(self.labels.items(), cell, strict=True)}
 
     def levels_of(self, cell: Cell) -> dict[str, Any]:
+        """Return the value of each factor that functions get in a cell. This is for simstudy's own use.
+
+        Args:
+            cell: The position of the cell's level in each factor.
+        """
         return {name: levels[i] for (name, levels), i in zip(self.levels.items(), cell, strict=True)}
 
     def bind(self, role: str, function: Any) -> ByName:
-        """`function` with the arguments that it may ask for in its role."""
+        """Pair a function with the arguments that it may ask for. This is for simstudy's own use.
+
+        Args:
+            role: What the function is for, such as "generate", "estimator" or "truth".
+            function: The function.
+        """
         return bind(role, function, self.factors)
 
     def functions(self) -> Iterator[tuple[str, str, Any]]:
-        """The role, title and value of everything that must be a function."""
+        """Yield the role, title and value of all that must be a function. This is for simstudy's own use."""
         yield "generate", "generate", self.generate
         for role, plain in checks.PLAIN.items():
             if not isinstance(function := getattr(self, role), plain):
@@ -169,11 +245,12 @@ class Study:
 
 
 def labels_in(key: str | tuple[str, ...]) -> tuple[str, ...]:
-    """The estimators that one key of `estimators` stands for."""
+    """The labels that one key of `estimators` stands for."""
     return key if isinstance(key, tuple) else (key,)
 
 
 def kept_responses(keep: str, responses_per_sample: int) -> int:
+    """The number of each sample's replicates that a store keeps."""
     return {"first": 1, "all": responses_per_sample, "none": 0}[keep]
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from simstudy.engine.outcome import interval, p_value, standard_error
-from simstudy.engine.sums import add_score, sum_by_sample
-from simstudy.engine.tally import Kept, by_group, outcome_of
+from simstudy.engine.sums import add_score, by_group, sum_by_sample
+from simstudy.engine.tally import Kept, outcome_of
 from simstudy.errors import InputError
 from simstudy.store.layout import array_of
 from simstudy.store.manifest import USUAL_VARIABLES, Manifest

@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 
 from simstudy.engine.outcome import Outcome, indicator, interval, interval_at, rejected
-from simstudy.engine.sums import add_score, covers
-from simstudy.engine.tally import Kept, by_group, outcome_of
+from simstudy.engine.sums import add_score, by_group, covers
+from simstudy.engine.tally import Kept, outcome_of
 from simstudy.errors import InputError, unknown
 from simstudy.store.growth.rescore import keeps_all
 from simstudy.store.layout import Tile, region

@@ -44,7 +44,10 @@ def main():
 def baselines(work):
     """For each, a function that gives its seconds for the cell."""
     study, cell = study_of(work)
-    setting, responses = Simulator(study).source(cell).scene.arguments["setting"], study.responses_per_sample
+    setting, responses = (
+        Simulator(study).source(cell).context.arguments["setting"],
+        study.responses_per_sample,
+    )
     module = importlib.import_module(f"tests.benchmarks.{work}")
 
     def seconds(name):

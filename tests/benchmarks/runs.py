@@ -111,7 +111,7 @@ def plain_study():
     """The plain baseline over all cells, without its set-up, measures or storage."""
     study = runnable("rancourt1994")
     simulator, rng = Simulator(study), np.random.default_rng(1)
-    settings = [simulator.source(cell).scene.arguments["setting"] for cell in np.ndindex(study.shape)]
+    settings = [simulator.source(cell).context.arguments["setting"] for cell in np.ndindex(study.shape)]
     with one_blas_thread():
         started = time.perf_counter()
         for setting in settings:

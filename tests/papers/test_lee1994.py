@@ -69,7 +69,9 @@ def test_the_benchmarks_baselines_estimate_what_the_study_does(baseline, samples
     simulator = Simulator(SURVEY.replace(responses_per_sample=1).study())
     cell, names = (1, 1, 0), simulator.study.estimator_labels
     kept = simulator.run(Span(cell, tuple(range(len(names))), 0, 10_000)).replicates
-    theirs = baseline(simulator.source(cell).scene.arguments["setting"], samples, 1, np.random.default_rng(0))
+    theirs = baseline(
+        simulator.source(cell).context.arguments["setting"], samples, 1, np.random.default_rng(0)
+    )
     assert list(theirs) == names
     for label, replicates in zip(names, kept, strict=True):
         ours = replicates["estimate"], replicates["variance"]

@@ -15,7 +15,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from simstudy import InputError, Results, RunError, per_replicate
-from simstudy.engine.calls.watch import whereabouts
+from simstudy.engine.calls.context import whereabouts
 from simstudy.runner import processes as children
 from simstudy.runner import progress as vigil
 from simstudy.runner.clusters import local
@@ -150,7 +150,7 @@ def test_a_timeout_on_the_command_line(tmp_path):
 
 ELSEWHERE = """
 import ctypes, sys, types
-from simstudy.engine.watch import whereabouts
+from simstudy.engine.calls.context import whereabouts
 from simstudy.runner import children
 children.sys = types.SimpleNamespace(platform="darwin", executable=sys.executable)
 children.die_with_parent()

@@ -1,34 +1,30 @@
-"""`per_replicate(compile=True)`: a user's function of one replicate, in a loop that Numba compiles too.
+"""Run a `per_replicate(compile=True)` function in a loop that Numba compiles together with it.
 
-The loop is written for the form of the data at hand. Each replicate gets the same stream as in Python.
+The source of the loop is written for the form of the data at hand. Each replicate gets the same random stream
+as it would in Python. This module does not import Numba until a loop is needed.
 """
 
 import collections
 import ctypes
 import functools
-import importlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from simstudy.engine.failures import CompileError
 from simstudy.engine.replicates import parts_of, rebuilt
-from simstudy.errors import InputError
 from simstudy.kernels import loading
-from simstudy.study.estimate import Estimate
+from simstudy.study.estimate import NUMBERS, Estimate
 from simstudy.study.streams import Keys
-
-FIGURES = ("value", "variance", "low", "high", "se", "df", "p")
-
-
-class CompileError(InputError):
-    """Numba cannot compile a user's function for these arguments."""
 
 
 class Stacked:
-    """Stands in for an array in a block's data. Picking a replicate from it moves the axes that are picked.
+    """Stands in for an array of a block's data, to learn which of its axes run over the replicates.
 
-    Its `array` has the axes (sample, response, ...), with 1 where they make no difference.
+    The function that picks one replicate out of the data is applied to this object, with the indices `SAMPLE`
+    and `RESPONSE`. Indexing removes no values: it moves the indexed axes to the front. So `array` always has
+    the axes (sample, response, ...), with length 1 where all samples or response sets share the values.
     """
 
     SAMPLE, RESPONSE = -1, 0
@@ -46,7 +42,7 @@ class Stacked:
 
 
 def standing_in(data: Any, lead: Any) -> Any:
-    """`data` with a `Stacked` for each array, whose first two axes `lead` makes."""
+    """`data` with a `Stacked` for each array. The index `lead` gives an array its two leading axes."""
     if isinstance(data, np.ndarray):
         return Stacked(data[lead])
     if isinstance(data, list) or hasattr(data, "iloc"):
@@ -67,9 +63,13 @@ def estimates(
     wanted: range,
     shape: tuple[int, int],
 ) -> tuple[Estimate, list[tuple[int, Exception]]]:
-    """The figures at the `wanted` flat positions of a block, and the exceptions that some of them raised."""
-    loop, raised = _Loop(function, named, keys, first, wanted), []
-    figures, given = np.full((len(FIGURES), shape[0] * shape[1]), np.nan), np.zeros(len(FIGURES), bool)
+    """Run a compiled estimator on the replicates at the `wanted` flat positions of a block.
+
+    `first` is the number of the block's first replicate in its cell. Return the figures, and each exception
+    with its position. After an exception, the loop goes on with the next replicate.
+    """
+    loop, raised = _LoopSource(function, named, keys, first, wanted), []
+    figures, given = np.full((len(NUMBERS), shape[0] * shape[1]), np.nan), np.zeros(len(NUMBERS), bool)
     loop.body = [
         f"s, r = divmod(i, {loop.input(shape[1])})" if shape[1] > 1 else "s, r = i, 0",
         f"record({loop.call(loop.expression(data))}, {loop.output(figures)}, {loop.output(given)}, i)",
@@ -83,13 +83,13 @@ def estimates(
             raised.append((loop.reached, error))
             start = loop.reached + 1
     found: dict[str, Any] = {
-        name: figures[row].reshape(shape) for row, name in enumerate(FIGURES) if given[row]
+        name: figures[row].reshape(shape) for row, name in enumerate(NUMBERS) if given[row]
     }
     return Estimate(**found or {"value": figures[0].reshape(shape)}), raised
 
 
 def samples(function: Any, named: Mapping[str, Any], keys: Keys, first: int, size: int) -> Any:
-    """`size` samples, stacked along a new first axis."""
+    """Run a compiled generator for `size` samples from number `first` on, and stack them along a new axis."""
     jit, arguments = _jit(), {**named, **({"rng": keys.rng(first)} if "rng" in named else {})}
     example = jit.call(function, arguments)
     parts = [np.asarray(part) for part in (example if isinstance(example, tuple) else [example])]
@@ -98,7 +98,7 @@ def samples(function: Any, named: Mapping[str, Any], keys: Keys, first: int, siz
             f"{jit.name_of(function)} must return an array, a number or a tuple of them to be compiled. "
             "Return that, or remove compile=True."
         )
-    loop = _Loop(function, named, keys, first, range(size))
+    loop = _LoopSource(function, named, keys, first, range(size))
     stacks = [np.empty((size, *part.shape), part.dtype) for part in parts]
     loop.body = [f"sample = {loop.call()}"]
     for j, stack in enumerate(stacks):
@@ -108,8 +108,8 @@ def samples(function: Any, named: Mapping[str, Any], keys: Keys, first: int, siz
     return rebuilt(example, stacks) if isinstance(example, tuple) else stacks[0]
 
 
-class _Loop:
-    """The text of a loop over `positions`, and its arguments. Position 0 is replicate number `first`."""
+class _LoopSource:
+    """The source of a loop over `positions`, with its arguments. Position 0 is replicate number `first`."""
 
     def __init__(
         self, function: Any, named: Mapping[str, Any], keys: Keys, first: int, positions: range
@@ -125,23 +125,27 @@ class _Loop:
 
     @property
     def reached(self) -> int:
+        """The position at which the loop last was, and so that of any exception."""
         return int(self._progress[0])
 
     def output(self, value: Any) -> str:
+        """Add an argument that the loop may write to, and return its name in the source."""
         self._arguments.append(value)
         return f"a{len(self._arguments) - 1}"
 
     def input(self, value: Any) -> str:
+        """Add a read-only argument, and return its name in the source."""
         if isinstance(value, np.ndarray):
             value = np.asarray(value, order="C").view()
             value.flags.writeable = False
         return self.output(value)
 
     def call(self, *data: str) -> str:
+        """The source of one call of the user's function."""
         return f"function({', '.join([*data, *(f'{name}={text}' for name, text in self._named.items())])})"
 
     def expression(self, data: Any) -> str:
-        """Replicate (s, r) of `data`. A dataclass or a dict becomes a named tuple."""
+        """The source of replicate (s, r) of `data`. A dataclass or a dict becomes a named tuple."""
         if isinstance(data, Stacked):
             samples, responses = data.array.shape[:2]
             return f"{self.input(data.array)}[{'s' if samples > 1 else 0}, {'r' if responses > 1 else 0}]"
@@ -155,7 +159,7 @@ class _Loop:
         return f"{name}({items})"
 
     def compiled(self) -> Callable[[int], None]:
-        """A function that runs the loop from a position on."""
+        """Compile the loop. The result runs it from a given position to the end."""
         names = ", ".join(f"a{j}" for j in range(len(self._arguments)))
         lines = "".join(f"        {line}\n" for line in (*self._head, *self.body))
         text = f"def loop(start, stop, {names}):\n    for i in range(start, stop):\n{lines}"
@@ -163,7 +167,11 @@ class _Loop:
         return lambda start: loop(start, self._stop, *self._arguments)
 
     def _reseeded(self, keys: Keys, first: int, positions: range) -> str:
-        """One generator, whose state the loop sets to that of each replicate's own."""
+        """Add a generator whose state the loop resets for each replicate, and return its name.
+
+        Compiled code cannot make a generator, so it writes each replicate's key straight into the memory
+        that holds the state of this one.
+        """
         rng = keys.rng(first)
         state = np.ctypeslib.as_array(
             (ctypes.c_uint64 * 5).from_address(rng.bit_generator.ctypes.state_address)
@@ -176,13 +184,15 @@ class _Loop:
 
 @functools.cache
 def _jit() -> Any:
+    """Import Numba's side on first use. The time that this takes is charged to no estimator."""
     with loading():
-        return importlib.import_module("simstudy.engine.calls.jit")
+        from simstudy.engine.calls import jit
+    return jit
 
 
 @functools.cache
 def _tuple_like(cls: type, keys: tuple[Any, ...]) -> type:
-    """That of a dict has `_keys`, by which compiled code may index it."""
+    """The named tuple that stands for `cls`. For a dict, `_keys` lets compiled code index it by key."""
     if issubclass(cls, tuple):
         return cls
     like: Any = collections.namedtuple(cls.__name__, map(str, keys), rename=True)  # type: ignore[misc]

@@ -1,96 +1,164 @@
-"""Calling a study's functions in one cell, each with the random numbers that are its due."""
+"""Call a study's functions for one cell, giving each its own random stream.
 
+Every call passes through a `Watch`, which knows the call that is under way. The runner can then name a call
+that never returns.
+"""
+
+import threading
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
-from simstudy.engine.calls.compiled import CompileError
-from simstudy.engine.calls.watch import Place, Watch
+from simstudy.engine.failures import CompileError
 from simstudy.engine.global_rng import GlobalGenerators
 from simstudy.study.arguments import ByName
 from simstudy.study.labels import tidy
 from simstudy.study.streams import Streams
 
+Call = Callable[..., Any]
+"""A function that is ready to be called. It takes the number of its block or replicate, then any data."""
+
 
 @dataclass(frozen=True, eq=False)
 class StudyFunction:
-    """One of a study's functions."""
+    """One of a study's functions, such as its generator or an estimator."""
 
-    function: ByName
+    bound: ByName
+    """The function, with the arguments that it asks for."""
     purpose: str
-    """What its streams are keyed by."""
+    """The text that keys its random streams, such as "generate" or "estimator mean"."""
     generators: Sequence[Any] = ()
-    """Those that its code holds."""
+    """The random generators that its code holds, for instance in a global variable."""
+    labels: tuple[str, ...] | None = None
+    """The labels of an estimator that returns a result for each of several."""
 
     @property
-    def starts_with_block(self) -> bool:
-        return self.function.sequential and "rng" in self.function.names
+    def is_sequential(self) -> bool:
+        """Whether its replicates draw in turn from their block's stream, as in stores of format 1."""
+        return self.bound.sequential and "rng" in self.bound.names
 
 
 @dataclass(frozen=True, eq=False)
 class CellContext:
-    """What all calls in a cell have in common."""
+    """What all the calls in one cell have in common."""
 
     streams: Streams
     arguments: Mapping[str, Any]
+    """The cell's levels and, once `prepare` has run, the `setting`."""
     generators: Sequence[Any]
-    """Those that the levels and the setting hold."""
-    strays: GlobalGenerators
-    watch: Watch
+    """The random generators that the levels and the setting hold."""
+    global_rng: GlobalGenerators
+    watch: "Watch"
 
-    def call(self, part: StudyFunction, block: int, *data: Any, **given: Any) -> Any:
-        """Call a function of a whole block."""
-        return self.caller(part, block, **given)(block, *data)
+    def call(self, function: StudyFunction, block: int, *data: Any, **given: Any) -> Any:
+        """Call a function of a whole block once, and return its result."""
+        return self.caller(function, block, **given)(block, *data)
 
-    def caller(self, part: StudyFunction, block: int, **given: Any) -> Callable[..., Any]:
-        """A function of a call's number and its data. A replicate's number counts from the cell's first."""
-        function, streams = part.function, self.streams.at(block)
-        named = function.taken({**self.arguments, "streams": streams, **given})
-        fresh = self._fresh(part, streams)
-        if "rng" in function.names and "rng" not in fresh:
-            named["rng"] = (
-                streams.own(part.purpose) if getattr(function.function, "is_random", True) else None
-            )
-        seed_strays = self.strays.seeder([*part.generators, *self.generators], streams, part.purpose)
-        by_name, makers = "data" in function.names, tuple(fresh.items())
+    def caller(self, function: StudyFunction, block: int, **given: Any) -> Call:
+        """Prepare the calls of `function` in one block, doing once whatever they share.
+
+        A vectorized function is then called with the number of the block. A looped one is called with the
+        number of its sample or replicate, counted from the start of the cell.
+        """
+        bound, streams = function.bound, self.streams.at(block)
+        named = bound.taken({**self.arguments, "streams": streams, **given})
+        per_call = self._per_call_arguments(function, streams)
+        if "rng" in bound.names and "rng" not in per_call:
+            is_random = getattr(bound.function, "is_random", True)
+            named["rng"] = streams.own(function.purpose) if is_random else None
+        reseed = self.global_rng.seeder([*function.generators, *self.generators], streams, function.purpose)
+        plain, data_by_name, makers = bound.function, "data" in bound.names, tuple(per_call.items())
 
         def call(number: int, *data: Any) -> Any:
             for name, make in makers:
                 named[name] = make(number)
-            if seed_strays:
-                seed_strays(number)
-            return function.function(**named, data=data[0]) if by_name else function.function(*data, **named)
+            if reseed:
+                reseed(number)
+            return plain(**named, data=data[0]) if data_by_name else plain(*data, **named)
 
-        return self._watched(call, part)
+        return self._watched(call, function)
 
-    def compiled(self, part: StudyFunction, loop: Callable[..., Any], **given: Any) -> Callable[..., Any]:
-        """A function of a block's number, which gives `loop` the part's function, arguments and streams."""
-        if asked := (part.function.names & {"streams"} | part.function.optional) - set(self.streams.labels):
+    def compiled(self, function: StudyFunction, loop: Callable[..., Any], **given: Any) -> Call:
+        """Prepare a compiled loop over the replicates of a block.
+
+        `loop` gets the user's function, its named arguments and the keys of its streams, followed by the
+        arguments of the call after the number of the block.
+        """
+        bound = function.bound
+        if asked := (bound.names & {"streams"} | bound.optional) - set(self.streams.labels):
             raise CompileError(
                 f"compiled code cannot take `{min(asked)}`. Use `rng`, or remove compile=True."
             )
-        named, keys = (
-            part.function.taken({**self.arguments, "rng": None, **given}),
-            self.streams.keys(part.purpose),
-        )
-        return self._watched(lambda block, *more: loop(part.function.function, named, keys, *more), part)
+        named = bound.taken({**self.arguments, "rng": None, **given})
+        keys = self.streams.keys(function.purpose)
+        return self._watched(lambda block, *more: loop(bound.function, named, keys, *more), function)
 
-    def _watched(self, call: Callable[..., Any], part: StudyFunction) -> Callable[..., Any]:
-        return self.watch.around(call, Place(part.purpose[:200], self._cell))
+    def _watched(self, call: Call, function: StudyFunction) -> Call:
+        return self.watch.around(call, Place(function.purpose[:200], self._cell))
 
     @cached_property
     def _cell(self) -> str:
         return ", ".join(f"{factor}={tidy(label)}" for factor, label in self.streams.labels.items())[:800]
 
-    def _fresh(self, part: StudyFunction, streams: Streams) -> dict[str, Callable[[int], Any]]:
-        """The arguments that differ from call to call."""
-        fresh: dict[str, Callable[[int], Any]] = {}
-        looped = part.function.looped
-        if "seed" in part.function.optional:
-            fresh["seed"] = streams.keys(f"seed of {part.purpose}").seed
-        if looped and "rng" in part.function.names and not part.function.sequential:
-            fresh["rng"] = streams.keys(part.purpose).rng
-        if looped and "streams" in part.function.names:
-            fresh["streams"] = lambda sample: streams.at(streams.block, sample)
-        return fresh
+    def _per_call_arguments(self, function: StudyFunction, streams: Streams) -> dict[str, Call]:
+        """For each argument that differs from call to call, the function that makes it from their number."""
+        makers: dict[str, Call] = {}
+        bound = function.bound
+        if "seed" in bound.optional:
+            makers["seed"] = streams.keys(f"seed of {function.purpose}").seed
+        if bound.looped and "rng" in bound.names and not bound.sequential:
+            makers["rng"] = streams.keys(function.purpose).rng
+        if bound.looped and "streams" in bound.names:
+            makers["streams"] = lambda sample: streams.at(streams.block, sample)
+        return makers
+
+
+class Place(NamedTuple):
+    """One of a study's functions in one cell, in words for a message."""
+
+    purpose: str
+    cell: str
+
+    def __str__(self) -> str:
+        return f"{self.purpose} at {self.cell}" if self.cell else self.purpose
+
+
+class Watch:
+    """Keeps track of the call that one simulator is making, so that another thread can report it."""
+
+    def __init__(self) -> None:
+        self.sample = 0
+        """The sample that is being worked on. For a vectorized call it is the last one that is wanted."""
+        self.span = 0
+        """The position, within the task, of the span that is being worked on."""
+        self._now: Place | None = None
+        with _watches_lock:
+            _watches.add(self)
+
+    def around(self, call: Call, place: Place) -> Call:
+        """Wrap `call`, so that `place` is on record while it runs."""
+
+        def watched(*arguments: Any) -> Any:
+            self._now = place
+            try:
+                return call(*arguments)
+            finally:
+                self._now = None
+
+        return watched
+
+    def whereabouts(self) -> str:
+        """Describe the call that is under way, or return "" if there is none."""
+        return f"{place}, near sample {self.sample}" if (place := self._now) else ""
+
+
+_watches: "weakref.WeakSet[Watch]" = weakref.WeakSet()
+_watches_lock = threading.Lock()
+
+
+def whereabouts() -> list[str]:
+    """Describe the calls that are under way in this process, or in the processes that it supervises."""
+    with _watches_lock:
+        return list(filter(None, (watch.whereabouts() for watch in _watches)))

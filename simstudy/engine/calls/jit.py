@@ -1,4 +1,7 @@
-"""Numba's side of `per_replicate(compile=True)`. Importing it imports Numba."""
+"""Compile the loops of `per_replicate(compile=True)` with Numba, and explain briefly when that fails.
+
+Importing this module imports Numba, which is slow. Import it only when there is something to compile.
+"""
 
 import collections
 import contextlib
@@ -15,31 +18,35 @@ import numba
 import numpy as np
 from numba.extending import is_jitted, overload
 
-from simstudy.engine.calls.compiled import FIGURES, CompileError
+from simstudy.engine.failures import CompileError
 from simstudy.kernels import linked, loading
-from simstudy.study.estimate import Estimate
+from simstudy.study.estimate import NUMBERS, Estimate
 
-_Figures = collections.namedtuple("_Figures", FIGURES)  # type: ignore[misc]
+_Figures = collections.namedtuple("_Figures", NUMBERS)  # type: ignore[misc]
 _RETURNS = "it must return a number, (estimate, variance), or an Estimate of numbers"
 _DECISION = "it gives true or false as p, and must give the p-value"
 _TYPES: dict[Any, Any] = {}
 _GLOBAL_STREAMS = re.compile(r"numba_get_(np|py)_random_state")
+"""The symbols by which compiled code reaches Numba's global generators, which we cannot seed."""
 
 
 def call(function: Any, named: Mapping[str, Any]) -> Any:
-    """Call the compiled function once."""
+    """Compile `function` and call it once with the arguments `named`."""
     text = f"def loop({', '.join(named)}):\n    return function({', '.join(f'{n}={n}' for n in named)})"
     return loop(text, function, (), tuple(named.values()))(*named.values())
 
 
 def loop(text: str, function: Any, tuples: tuple[tuple[str, type], ...], arguments: tuple[Any, ...]) -> Any:
-    """The function `loop` that `text` defines around the user's `function`, compiled for these arguments."""
+    """Compile the function `loop` that `text` defines, for arguments of the types of `arguments`.
+
+    The text may call the user's `function`, and the named tuples that `tuples` lists by name.
+    """
     with _explained(function):
         return _compiled(text, function, tuples, tuple(map(_type_of, arguments)))
 
 
 def _type_of(value: Any) -> Any:
-    """`numba.typeof`, which is too slow to ask for every argument of every block."""
+    """`numba.typeof` with a cache, since it is too slow to ask for every argument of every block."""
     if type(value) is np.ndarray:
         key: Any = value.dtype, value.ndim, value.flags.num
     elif type(value) in (float, bool, str, np.random.Generator) or (type(value) is int and value < 2**63):
@@ -58,7 +65,7 @@ def name_of(function: Any) -> str:
 @functools.lru_cache(maxsize=256)
 def _compiled(text: str, function: Any, tuples: tuple[tuple[str, type], ...], signature: tuple) -> Any:
     if not (isinstance(function, FunctionType) or is_jitted(function)):
-        raise TypeError("it is no plain function")
+        raise TypeError("it is not a plain Python function")
     known = {"function": _checked(function), "record": record, "stack": _stack, "reseed": _reseed}
     exec(text, namespace := {"__name__": __name__, **known, **dict(tuples)})
     with loading(), warnings.catch_warnings():
@@ -74,7 +81,7 @@ def _compiled(text: str, function: Any, tuples: tuple[tuple[str, type], ...], si
 
 @functools.lru_cache(maxsize=256)
 def _checked(function: Any) -> Any:
-    """With the helpers of its own module. An index out of bounds raises, as it does in Python."""
+    """Compile a function and its helpers, so that an index out of bounds raises as it does in Python."""
     if is_jitted(function):
         return function
     return numba.njit(linked(function, _checked), error_model="numpy", boundscheck=True)
@@ -82,6 +89,7 @@ def _checked(function: Any) -> Any:
 
 @contextlib.contextmanager
 def _explained(function: Any) -> Iterator[None]:
+    """Turn any failure to compile into a short `CompileError`."""
     try:
         yield
     except Exception as error:
@@ -92,21 +100,22 @@ def _explained(function: Any) -> Iterator[None]:
 
 
 def _gist(error: Exception) -> str:
-    """Numba's messages run to pages."""
+    """The line that says what went wrong, out of a message from Numba that may run to pages."""
     if isinstance(error, RecursionError):
         return "it calls itself"
     text = re.sub(r"\x1b\[\d*m| at 0x[0-9a-f]+| from '[^']*'", "", str(error))
+    # Numba wraps the errors of `_record` in one of its own, and keeps only their text.
     if own := next((message for message in (_RETURNS, _DECISION) if message in text), None):
         return own
     if call := re.search(r">>> (.+)", text):
         return f"it has no version of {call[1]:.160}"
     lines = (line.strip() for line in text.splitlines())
-    return next((line for line in lines if line and not line.startswith("Failed in")), repr(error))[
-        :200
-    ].rstrip(".:")
+    first = next((line for line in lines if line and not line.startswith("Failed in")), repr(error))
+    return first[:200].rstrip(".:")
 
 
 def _place(error: Exception, function: Any) -> str:
+    """The line of the user's file that Numba's message points to, if it names one."""
     with contextlib.suppress(TypeError):
         name = re.escape(
             inspect.getfile(getattr(function, "py_func", function)).replace("\\", "/").rpartition("/")[2]
@@ -118,6 +127,8 @@ def _place(error: Exception, function: Any) -> str:
 
 @overload(Estimate, strict=False)
 def _estimate(*_: Any, **__: Any) -> Callable[..., Any]:
+    """Let compiled code build an `Estimate`, as a named tuple of its numbers."""
+
     def figures(value=None, variance=None, low=None, high=None, se=None, df=None, p=None):  # type: ignore[no-untyped-def]
         return _Figures(value, variance, low, high, se, df, p)
 
@@ -126,6 +137,7 @@ def _estimate(*_: Any, **__: Any) -> Callable[..., Any]:
 
 @overload(operator.getitem, prefer_literal=True)
 def _by_key(items, key):  # type: ignore[no-untyped-def]
+    """Let compiled code write `data["y"]` where a named tuple stands for a dict."""
     keys = getattr(getattr(items, "instance_class", None), "_keys", ())
     if isinstance(key, numba.types.StringLiteral) and key.literal_value in keys:
         position = keys.index(key.literal_value)
@@ -134,11 +146,12 @@ def _by_key(items, key):  # type: ignore[no-untyped-def]
 
 
 def record(result: Any, figures: np.ndarray, given: np.ndarray, i: int) -> None:
-    """Put an estimator's result into column `i`, and mark the rows that it gave. Compiled code only."""
+    """Put a result into column `i` of `figures`, and mark its rows as `given`. `_record` implements it."""
 
 
 @overload(record, strict=False)
 def _record(result: Any, figures: Any, given: Any, i: Any) -> Callable[..., None]:
+    """Write the code of `record` for the type of result that the estimator returns."""
     types = numba.types
     is_estimate = getattr(result, "instance_class", None) is _Figures
     is_pair = isinstance(result, types.BaseAnonymousTuple) and len(result) == 2
@@ -149,7 +162,7 @@ def _record(result: Any, figures: Any, given: Any, i: Any) -> Callable[..., None
     )
     lines = ["def put(result, figures, given, i):"]
     for row, (part, kind) in enumerate(parts.items()):
-        if FIGURES[row] == "p" and isinstance(kind, types.Boolean):
+        if NUMBERS[row] == "p" and isinstance(kind, types.Boolean):
             raise numba.TypingError(_DECISION)
         if isinstance(kind, types.Integer | types.Float | types.Boolean):
             lines.append(f"    figures[{row}, i], given[{row}] = {part}, True")
@@ -161,6 +174,7 @@ def _record(result: Any, figures: Any, given: Any, i: Any) -> Callable[..., None
 
 @numba.njit
 def _stack(part: Any, stacked: np.ndarray, i: int) -> None:
+    """Copy one sample into row `i` of `stacked`."""
     values = np.asarray(part)
     if values.shape != stacked.shape[1:]:
         raise ValueError("a compiled generator must give all samples the same shape; remove compile=True")
@@ -171,7 +185,7 @@ def _stack(part: Any, stacked: np.ndarray, i: int) -> None:
 
 @numba.njit
 def _reseed(rng: np.random.Generator, state: np.ndarray, keys: np.ndarray, i: int) -> None:
-    """As SFC64 seeds itself: three words, a counter of 1, no half-used number, and twelve steps."""
+    """Seed as SFC64 does: set three words and a counter of 1, drop a half-used number, step 12 times."""
     state[0], state[1], state[2], state[3], state[4] = keys[i, 0], keys[i, 1], keys[i, 2], 1, 0
     for _ in range(12):
         rng.random()

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from simstudy.engine.calls.watch import Call, Place, Watch
+from simstudy.engine.calls.context import Call, Place, Watch
 from simstudy.engine.simulate import Simulator
 from simstudy.kernels import this_thread
 from simstudy.runner.isolation.supervisor import Board, Entry

@@ -19,7 +19,8 @@ from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from simstudy.engine.calls.watch import NotTriedError, Place, Watch
+from simstudy.engine.calls.context import Place, Watch
+from simstudy.engine.failures import NotTriedError
 from simstudy.runner import processes as children
 from simstudy.runner.task import Task
 

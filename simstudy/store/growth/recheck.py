@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simstudy.engine import replicates as witness
+from simstudy.engine import witness
 from simstudy.engine.tally import Span, Tally
 from simstudy.store import layout
 from simstudy.store.manifest import Manifest
@@ -208,7 +208,7 @@ def _found(tally: Tally, position: int, by_sums: bool) -> _Found:
         sum(addend.sums[position, rows] for addend in tally.addends) if by_sums else tally.witnesses[position]
     )
     errors = (cause.text for cause in tally.causes[position] if cause.effect == "error")
-    return _Found(values, tally.strays, next(errors, ""))
+    return _Found(values, tally.used_global_rng, next(errors, ""))
 
 
 def _compare(reference: _Reference, found: _Found | str) -> Replayed:

@@ -4,9 +4,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from simstudy.engine import tally as runs
 from simstudy.engine.failures import describe
-from simstudy.engine.sums import add_score, own_score
+from simstudy.engine.sums import Addend, add_score, add_to_parts, append, own_score
 from simstudy.engine.tally import Kept, outcome_of
 from simstudy.errors import InputError
 from simstudy.store.manifest import Manifest
@@ -68,9 +67,9 @@ def _parts(study: Study, name: str, cell: tuple[int, ...], kept: Kept, count: in
         ) from error
     if scores is not None:
         add_score(scores, by_sample[0], by_sample[1])
-    addends: list[runs.Addend] = []
-    runs.append(addends, by_sample, 0)
+    addends: list[Addend] = []
+    append(addends, by_sample, 0)
     parts = np.zeros((count, *addends[0].sums.shape))
     for addend in addends:
-        runs.add_to_parts(parts, addend, addend.sums)
+        add_to_parts(parts, addend, addend.sums)
     return parts

@@ -12,7 +12,7 @@ from simstudy.survey.arithmetic import normal_numbers, uniform_numbers
 MAIN = """
 import logging
 import numpy as np
-from simstudy.engine.kernels import kernel
+from simstudy.kernels import kernel
 from loops.helper import total
 
 @kernel
@@ -23,7 +23,7 @@ logging.basicConfig(level=logging.INFO)
 print(twice(np.sqrt(np.arange(1001.0))).hex())
 """
 HELPER = """
-from simstudy.engine.kernels import sums_in_any_order
+from simstudy.kernels import sums_in_any_order
 
 @sums_in_any_order
 def total(values):

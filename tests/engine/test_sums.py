@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from simstudy.engine import tally as runs
+from simstudy.engine.sums import add_to_parts, append, parts_for
 
 SAMPLES = 70_000
 VALUES = np.random.default_rng(1).standard_cauchy((1, SAMPLES))
@@ -14,14 +14,14 @@ CUTS = st.lists(st.integers(1, SAMPLES - 1) | st.integers(1, 139).map(lambda k: 
 
 
 def stored(spans, pieces=()):
-    parts = np.zeros((len(runs.parts_for(SAMPLES)), 1, 50))
+    parts = np.zeros((len(parts_for(SAMPLES)), 1, 50))
     for start, stop in itertools.pairwise(sorted({0, *spans, SAMPLES})):
         addends = []
         for a, b in itertools.pairwise(sorted({start, *(p for p in pieces if start < p < stop), stop})):
-            runs.append(addends, VALUES[:, a:b], a)
+            append(addends, VALUES[:, a:b], a)
         assert len(addends) <= 10 + 2 * 7 * 3
         for addend in addends:
-            runs.add_to_parts(parts, addend, addend.sums)
+            add_to_parts(parts, addend, addend.sums)
     return parts
 
 
@@ -37,5 +37,5 @@ def test_the_parts_add_up_to_each_groups_sum():
 
 def test_a_long_span_from_the_start_of_a_run_sends_a_few_arrays():
     addends = []
-    runs.append(addends, VALUES[:, :32_000], 64_000)
+    append(addends, VALUES[:, :32_000], 64_000)
     assert len(addends) == 1
