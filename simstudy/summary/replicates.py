@@ -19,8 +19,8 @@ from simstudy.engine.outcome import (
     rejected,
     standard_error,
 )
-from simstudy.engine.sums import add_score, covers, sum_by_sample
-from simstudy.engine.tally import Kept, by_group, outcome_of
+from simstudy.engine.sums import add_score, by_group, covers, sum_by_sample
+from simstudy.engine.tally import Kept, outcome_of
 from simstudy.errors import InputError
 from simstudy.store.layout import array_of
 from simstudy.store.manifest import USUAL_VARIABLES, Manifest
