@@ -7,7 +7,7 @@ LOWEST_TESTS = tests/cli/test_usage.py tests/datafile/test_formats.py tests/data
 	tests/studyfile/test_toml.py::test_all_faults_are_named_at_once_before_any_work \
 	'tests/released/test_stores.py::test_it_grows_to_the_released_figures[toml]' \
 	tests/report/test_export.py::test_every_format_holds_the_summary_exactly \
-	tests/store/test_disks.py tests/runner/test_clusterfile.py \
+	tests/store/backends/test_disks.py tests/runner/clusters/test_cluster_file.py \
 	tests/runner/test_workers.py::test_every_back_end_gives_the_same_bits_under_a_precision_target
 
 .PHONY: reproduce test test-slow test-backends test-lowest lint docs bench reports

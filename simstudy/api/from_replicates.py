@@ -16,7 +16,7 @@ from simstudy.fingerprint.hashes import fingerprint
 from simstudy.imported.columns import ColumnRoles, Names, RowPlaces
 from simstudy.imported.write import Figures, content_of, study_of, write
 from simstudy.results import Results
-from simstudy.store.backends.folder import locate
+from simstudy.store.backends import locate
 
 log = logging.getLogger("simstudy")
 

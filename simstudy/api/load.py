@@ -13,7 +13,28 @@ StudyLike = Study | Survey | str | os.PathLike[str]
 
 
 def load_study(study: StudyLike) -> Study | Survey:
-    """A paper's study by its name, or the study in a `.toml` or `.py` file."""
+    """Load one of the papers' studies by name, or the study in a file, without running it.
+
+    Use it to look at a study, or to change some of its settings with `replace` before you pass it to `run`.
+
+    Args:
+        study: A paper's name ("rancourt1994", "lee1994", "beaumont1999", "beaumont2000" or "platek1978"),
+            or the path of a `.toml` or `.py` file. Loading a `.py` file runs the code in it. A `Study` or a
+            `Survey` is returned as it is.
+
+    Returns:
+        A `Survey` for a paper or a TOML file. For a Python file, the `Study` or `Survey` that it defines.
+
+    Raises:
+        InputError: If there is no such paper or file, or the file has faults.
+
+    Example:
+        >>> import simstudy
+        >>> survey = simstudy.load_study("lee1994")
+        >>> shorter = survey.replace(samples=100)
+        >>> shorter.name, shorter.samples
+        ('lee1994', 100)
+    """
     if isinstance(study, Study | Survey):
         return study
     from simstudy.studyfile.script import read_script
@@ -30,7 +51,7 @@ def load_study(study: StudyLike) -> Study | Survey:
 
 
 def runnable(study: StudyLike, **changes: object) -> Study:
-    """The checked study, with those of `changes` that are not None."""
+    """Load a study, apply those of `changes` that are not None, and return it as a checked `Study`."""
     loaded = load_study(study)
     if given := {name: value for name, value in changes.items() if value is not None}:
         loaded = loaded.replace(**given)

@@ -1,10 +1,6 @@
-"""`simstudy reproduce`.
+"""The commands that compute: `run`, `reproduce`, `solve` and `replay`.
 
-`simstudy run`.
-
-`simstudy solve`.
-
-`simstudy replay`.
+Their docstrings are the text of `--help`. Each imports what it needs when it runs, so that `--help` is quick.
 """
 
 import contextlib
@@ -15,7 +11,6 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from simstudy.cli import options
 from simstudy.cli.options import (
     AcceptChanges,
     Cluster,
@@ -31,6 +26,40 @@ from simstudy.cli.options import (
 )
 from simstudy.errors import InputError
 from simstudy.papers import NAMES
+
+_StoreOption = Annotated[str | None, Option(metavar="PATH", help="The store. [default: NAME.zarr]")]
+_Seed = Annotated[int | None, Option(metavar="S", help="The seed, instead of the study's.")]
+
+
+def run(
+    study: StudyName,
+    store: _StoreOption = None,
+    samples: Samples = None,
+    seed: _Seed = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    cluster: Cluster = None,
+    recompute: Recompute = False,
+    accept_changes: AcceptChanges = None,
+    timeout: Timeout = None,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Only show the cells, replicates, time and disk a run would take.")
+    ] = False,
+) -> None:
+    """Run a study. Running it again resumes or grows its store."""
+    from simstudy.api.load import runnable
+    from simstudy.api.run import consent_to, default_store, run_on
+    from simstudy.runner.backend import Backend
+    from simstudy.runner.dry_run import forecast
+
+    with contextlib.closing(Backend(workers, scheduler, cluster, timeout=timeout)) as backend:
+        checked = runnable(study, samples=samples, seed=seed)
+        store, consent = store or default_store(checked), consent_to(recompute, accept_changes)
+        if dry_run:
+            print(forecast(checked, store, backend.slots, consent))
+        else:
+            run_on(backend, checked, store, consent)
+            print(store)
 
 
 def reproduce(
@@ -66,55 +95,24 @@ def reproduce(
     print(*pages.values(), sep="\n")
 
 
-def run(
+def solve(
     study: StudyName,
-    store: Annotated[str | None, Option(metavar="PATH", help="The store. [default: NAME.zarr]")] = None,
+    factor: Annotated[str, Option(metavar="NAME", help="The factor whose level is sought.")],
+    between: Annotated[
+        tuple[str, str], Option(metavar="LOW HIGH", help="The range. Two integers ask for whole levels.")
+    ],
+    measure: Annotated[str, Option(metavar="NAME", help="The measure, such as rejection or rrmse.")],
+    equals: Annotated[float, Option(metavar="VALUE", help="The value to reach: 80 for 80%.")],
+    where: Filters = None,
+    store: _StoreOption = None,
     samples: Samples = None,
-    seed: Annotated[int | None, Option(metavar="S", help="The seed, instead of the study's.")] = None,
+    seed: _Seed = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     cluster: Cluster = None,
     recompute: Recompute = False,
     accept_changes: AcceptChanges = None,
     timeout: Timeout = None,
-    dry_run: Annotated[
-        bool, Option("--dry-run", help="Only show the cells, replicates, time and disk that a run takes.")
-    ] = False,
-) -> None:
-    """Run a study. Running it again resumes or grows its store."""
-    from simstudy.api.load import runnable
-    from simstudy.api.run import consent_to, default_store, run_on
-    from simstudy.runner.backend import Backend
-    from simstudy.runner.dry_run import forecast
-
-    with contextlib.closing(Backend(workers, scheduler, cluster, timeout=timeout)) as backend:
-        checked = runnable(study, samples=samples, seed=seed)
-        store, consent = store or default_store(checked), consent_to(recompute, accept_changes)
-        if dry_run:
-            print(forecast(checked, store, backend.slots, consent))
-        else:
-            run_on(backend, checked, store, consent)
-            print(store)
-
-
-def solve(
-    study: options.StudyName,
-    factor: Annotated[str, Option(metavar="NAME", help="The factor whose level is sought.")],
-    between: Annotated[
-        tuple[str, str], Option(metavar="LOW HIGH", help="Its range. Without decimals, levels are whole.")
-    ],
-    measure: Annotated[str, Option(metavar="NAME", help="The measure, such as rejection or rrmse.")],
-    equals: Annotated[float, Option(metavar="VALUE", help="The value to reach: 80 for 80%.")],
-    where: options.Filters = None,
-    store: Annotated[str | None, Option(metavar="PATH", help="The store. [default: NAME.zarr]")] = None,
-    samples: options.Samples = None,
-    seed: Annotated[int | None, Option(metavar="S", help="The seed, instead of the study's.")] = None,
-    workers: options.Workers = None,
-    scheduler: options.Scheduler = None,
-    cluster: options.Cluster = None,
-    recompute: options.Recompute = False,
-    accept_changes: options.AcceptChanges = None,
-    timeout: options.Timeout = None,
 ) -> None:
     """Find the level of a factor at which a measure reaches a value."""
     from simstudy.api.load import load_study
@@ -129,7 +127,7 @@ def solve(
         between=ends,
         measure=measure,
         equals=equals,
-        where=options.parse_filters(where),
+        where=parse_filters(where),
         workers=workers,
         scheduler=scheduler,
         cluster=cluster,
@@ -140,34 +138,36 @@ def solve(
     print(found)
 
 
-def _number(text: str) -> float:
-    try:
-        return int(text) if text.lstrip("+-").isdigit() else float(text)
-    except ValueError:
-        raise InputError(f"--between takes two numbers, as in --between 10 500, not {text!r}.") from None
-
-
 def replay(
     store: StorePath,
     where: Filters = None,
-    sample: Annotated[int, Option(metavar="I", help="The sample, from 0.")] = 0,
-    response: Annotated[int, Option(metavar="J", help="Its response set, from 0.")] = 0,
+    sample: Annotated[int, Option(metavar="I", help="The sample's number, counted from 0.")] = 0,
+    response: Annotated[int, Option(metavar="J", help="Its response set, counted from 0.")] = 0,
     study: Annotated[
-        str | None, Option(metavar="FILE", help="The study, if it is Python or its file has moved.")
+        str | None, Option(metavar="FILE", help="The study, if it is in Python or its file has moved.")
     ] = None,
 ) -> None:
     """Show one replicate's data and estimates. Name its cell with --where, a level for each factor."""
     from simstudy.api.replay import replay
 
     found = replay(store, parse_filters(where), sample, response, study=study)
-    cell = ", ".join(f"{factor} {label}" for factor, label in found.labels.items())
-    print(f"{cell}{cell and ', '}sample {sample}, response {response}\ntruth: {found.truth!r}")
+    levels = [f"{factor} {label}" for factor, label in found.labels.items()]
+    print(*levels, f"sample {sample}", f"response {response}", sep=", ")
+    print(f"truth: {found.truth!r}")
     _print_data(dict(_fields("data", found.data)))
     print(f"\n{found.estimates.reset_index().to_string(index=False, float_format=_exact)}")
 
 
+def _number(text: str) -> float:
+    """Read one end of --between. It is an int if it has no decimals, which asks for whole levels."""
+    try:
+        return int(text) if text.lstrip("+-").isdigit() else float(text)
+    except ValueError:
+        raise InputError(f"--between takes two numbers, as in --between 10 500, not {text!r}.") from None
+
+
 def _print_data(fields: dict[str, Any]) -> None:
-    """Equally long vectors as one table, and the rest one by one."""
+    """Print the data's vectors as one table if they are equally long, and all else one by one."""
     import numpy as np
     import pandas as pd
 
@@ -182,6 +182,7 @@ def _print_data(fields: dict[str, Any]) -> None:
 
 
 def _fields(name: str, data: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield the values inside nested dataclasses, tuples and dicts, each with a dotted name."""
     if dataclasses.is_dataclass(data):
         data = vars(data)
     elif isinstance(data, tuple):
@@ -194,4 +195,5 @@ def _fields(name: str, data: Any, prefix: str = "") -> Iterator[tuple[str, Any]]
 
 
 def _exact(value: float) -> str:
+    """Format a number with all its digits."""
     return repr(float(value))

@@ -19,7 +19,7 @@ from simstudy.engine.tally import Column, Span, Tallier, Tally
 from simstudy.errors import InputError, refuse
 from simstudy.fingerprint.hashes import fingerprint
 from simstudy.imported.columns import ABSENT, RowPlaces
-from simstudy.store.backends.files import Location
+from simstudy.store.backends import Location
 from simstudy.store.growth.grow import require_distinct_names, require_room
 from simstudy.store.manifest import Manifest, manifest_of
 from simstudy.store.reader import Store, read_manifest

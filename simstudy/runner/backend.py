@@ -1,23 +1,16 @@
-"""Where tasks run: in this process, on local worker processes, or on a cluster.
+"""Choosing where tasks run: in this process, on local worker processes, or on a cluster."""
 
-Computing the spans of the replay check, where the run itself will be computed.
-"""
-
-import contextlib
 import math
 import os
-from collections import deque
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from simstudy.engine.tally import Span, Tally
 from simstudy.errors import InputError, refuse
-from simstudy.runner.clusters.local import Local
-from simstudy.runner.clusters.scheduler import Borrowed, DaskCluster, Remote
+from simstudy.runner.clusters.local import LocalWorkers
+from simstudy.runner.clusters.scheduler import DaskCluster, RemoteScheduler, UserClient
 from simstudy.runner.pools import InProcessPool, Pool
-from simstudy.runner.progress import vigil
-from simstudy.runner.task import Halt, Task, pack
+from simstudy.runner.task import pack
 from simstudy.study.checks import count_faults
 from simstudy.study.study import Study
 
@@ -26,7 +19,10 @@ if TYPE_CHECKING:
 
 
 class Backend:
-    """One choice of where to run. Its cluster starts when first needed, and lasts until `close`."""
+    """The user's choice of where to run, checked. The arguments are those of `simstudy.run`.
+
+    Its cluster starts when it is first needed and lasts until `close`, so several runs can share one.
+    """
 
     def __init__(
         self,
@@ -46,24 +42,26 @@ class Backend:
         self._timeout = timeout
         self._cluster: DaskCluster | None = None
         if client is not None:
-            self._cluster = Borrowed(client)
+            self._cluster = UserClient(client)
         elif scheduler is not None:
-            self._cluster = Remote(scheduler)
+            self._cluster = RemoteScheduler(scheduler)
         elif cluster is not None:
             self._cluster = _from_file(Path(cluster))
         elif workers != 0:
-            self._cluster = Local(workers)
+            self._cluster = LocalWorkers(workers)
 
     @property
     def slots(self) -> int | None:
-        """The tasks that will run at once, if that can be told without starting anything."""
+        """How many tasks will run at once, or None if that cannot be told without starting the cluster."""
         return self._cluster.slots if self._cluster else 1
 
     def warm_up(self) -> None:
+        """Start local worker processes early, so that they load while the driver prepares the store."""
         if self._cluster:
             self._cluster.warm_up()
 
     def pool(self, study: Study) -> Pool:
+        """Return a pool that runs the tasks of this study. The caller must close it."""
         if self._cluster is None:
             return InProcessPool(study, self._timeout)
         self.warm_up()
@@ -73,44 +71,15 @@ class Backend:
         return DaskPool(study, packed, self._cluster, self._timeout)
 
     def close(self) -> None:
+        """Stop the workers, jobs and scheduler that this back end started."""
         if self._cluster:
             self._cluster.close()
 
 
 def _from_file(path: Path) -> DaskCluster:
-    from simstudy.runner.clusters.batch import Jobs
+    from simstudy.runner.clusters.batch import BatchJobs
     from simstudy.runner.clusters.cluster_file import SshFile, read_cluster_file
-    from simstudy.runner.clusters.ssh import Hosts
+    from simstudy.runner.clusters.ssh import SshHosts
 
     file = read_cluster_file(path)
-    return Hosts(file) if isinstance(file, SshFile) else Jobs(file)
-
-
-_TASKS = 32
-_ROOM = 2**30
-_FATAL_LOSSES = 3
-
-
-def replay(backend: Backend, study: Study, spans: list[Span], seconds: float) -> list[Tally | str]:
-    """The tally of each span, as far as it gets in `seconds`, or why it has none."""
-    waiting = deque(
-        Task(spans[i::_TASKS], seconds, _ROOM, replay=True) for i in range(min(len(spans), _TASKS))
-    )
-    found: dict[Span, Tally | str] = {}
-    with (
-        contextlib.closing(backend.pool(study.replace(keep="none", measures={}, precision=None))) as pool,
-        vigil(pool) as finished,
-    ):
-        while waiting or pool.running:
-            while waiting and pool.offer(waiting[0]):
-                waiting.popleft()
-            for task, results in pool.collect(None):
-                finished()
-                for span, result in zip(task.spans, results or (), strict=False):
-                    found[span] = result.why if isinstance(result, Halt) else result.tally
-                rest, losses = task.spans[len(results or ()) :], task.losses + (results is None)
-                if losses == _FATAL_LOSSES:
-                    found |= dict.fromkeys(rest, "a crash of its workers")
-                elif rest:
-                    waiting.append(task._replace(spans=rest, losses=losses))
-    return [found[span] for span in spans]
+    return SshHosts(file) if isinstance(file, SshFile) else BatchJobs(file)

@@ -1,7 +1,4 @@
-"""The driver: it feeds a pool from the planner and commits what comes back.
-
-Ctrl-C, SIGTERM and SIGHUP during a run.
-"""
+"""The driver: hand tasks from the planner to a pool, and commit the results that come back."""
 
 import contextlib
 import errno
@@ -11,18 +8,19 @@ import os
 import signal
 import threading
 import time
+from collections import deque
 from collections.abc import Iterator
 from types import FrameType
 
 from simstudy.engine.simulate import compile_own
+from simstudy.engine.tally import Span, Tally
 from simstudy.errors import InputError, RunError
-from simstudy.runner.backend import Backend, replay
+from simstudy.runner.backend import Backend
 from simstudy.runner.planner import Budget, Ledger, Planner
-from simstudy.runner.pools import Ended, Pool
-from simstudy.runner.progress import Meter, Remarks, showing_progress, vigil
-from simstudy.runner.task import Task
-from simstudy.store.backends.files import Location
-from simstudy.store.backends.folder import locate
+from simstudy.runner.pools import EndedTask, Pool
+from simstudy.runner.progress import EarlyWarnings, ProgressMeter, showing_progress, stall_warning
+from simstudy.runner.task import Halt, Task
+from simstudy.store.backends import Location, locate
 from simstudy.store.growth.changes import Consent
 from simstudy.store.growth.grow import opened_for
 from simstudy.store.status import State, notes, read_state
@@ -32,26 +30,38 @@ from simstudy.study.study import Study
 log = logging.getLogger("simstudy")
 
 COMMIT_SECONDS = 2.0
+"""The usual time between two commits."""
 _COMMIT_SHARE = 1 / 40
-"""Of the driver's time. Commits that would take more wait for up to five times as long."""
+"""The share of the driver's time that commits should take.
+
+If they take more, the time between them grows, up to five times `COMMIT_SECONDS`.
+"""
 _MAX_PENDING_BYTES = 2**26
+"""Commit early once this much is waiting to be written."""
 _MAX_HELD_BYTES = 2**28
+"""Start no more tasks while results of this size are waiting for earlier samples of their cells."""
+_REPLAY_TASKS = 32
+_REPLAY_ROOM = 2**30
+_REPLAY_LOSSES = 3
+"""The replay check gives up on a task after its worker has died this many times."""
+_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 def fill(study: Study, path: str | os.PathLike[str], backend: Backend, consent: Consent) -> State:
-    """Compute what the store at `path` lacks of `study`, and return its state."""
-    location, interrupts = locate(path), Interrupts()
+    """Compute what the store at `path` lacks of `study`, and return the store's state.
+
+    Log records that a series of runs would repeat to no purpose carry the field `routine`. `solve` drops
+    them.
+    """
+    location, interrupts = locate(path), _Interrupts()
     resume = f"What was finished is in {location}; run the study again to resume."
     with interrupts.handled(resume), _full_disk_explained(location, resume):
         if not location.exists("zarr.json"):
-            backend.warm_up()
-        with opened_for(study, location, consent, functools.partial(replay, backend)) as (
-            study,
-            store,
-            state,
-        ):
+            backend.warm_up()  # a new store will certainly need workers
+        compute = functools.partial(replay, backend)
+        with opened_for(study, location, consent, compute) as (study, store, state):
             if state.complete:
-                log.info("%s: nothing left to compute in %s", study.name, location)
+                log.info("%s: nothing left to compute in %s", study.name, location, extra={"routine": True})
             else:
                 compile_own(study)
                 writer = Writer(store)
@@ -59,68 +69,59 @@ def fill(study: Study, path: str | os.PathLike[str], backend: Backend, consent: 
                     _Driver(pool, study, state, writer).run(interrupts)
                 state = read_state(writer.store)
     for note in notes(state):
-        log.warning("%s", note)
+        log.warning("%s", note.text, extra={"routine": note.kind == "surplus"})
     return state
 
 
-class Interrupts:
-    """Turns the signals into `KeyboardInterrupt` or `SystemExit`, so that jobs are cancelled on exit."""
+def replay(backend: Backend, study: Study, spans: list[Span], seconds: float) -> list[Tally | str]:
+    """Compute spans again for the replay check, on the same workers that will compute the run.
 
-    def __init__(self) -> None:
-        self.received: int | None = None
-        self._deferring = False
-
-    @contextlib.contextmanager
-    def handled(self, farewell: str) -> Iterator[None]:
-        """Signals that are ignored, as under nohup, stay so. Only the main thread ever gets one."""
-        on_main_thread = threading.current_thread() is threading.main_thread()
-        numbers = [
-            n for n in _SIGNALS if on_main_thread and signal.getsignal(n) not in (signal.SIG_IGN, None)
-        ]
-        previous = {number: signal.signal(number, self._receive) for number in numbers}
-        try:
-            yield
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, handler)
-            if self.received:
-                log.warning("Stopped by %s. %s", signal.Signals(self.received).name, farewell)
-
-    @contextlib.contextmanager
-    def deferred(self) -> Iterator[None]:
-        """Until the end of this block a signal only sets `received`. A second Ctrl-C does not wait."""
-        self._deferring = True
-        try:
-            yield
-        finally:
-            self._deferring = False
-        self._stop()
-
-    def _receive(self, number: int, frame: FrameType | None) -> None:
-        insists = self.received is not None and number == signal.SIGINT
-        self.received = number
-        if insists or not self._deferring:
-            self._stop()
-
-    def _stop(self) -> None:
-        if self.received:
-            raise KeyboardInterrupt if self.received == signal.SIGINT else SystemExit(128 + self.received)
+    For each span, return its tally as far as it gets in `seconds`, or the reason why it has none.
+    """
+    waiting = deque(
+        Task(spans[i::_REPLAY_TASKS], seconds, _REPLAY_ROOM, replay=True)
+        for i in range(min(len(spans), _REPLAY_TASKS))
+    )
+    found: dict[Span, Tally | str] = {}
+    lean = study.replace(keep="none", measures={}, precision=None)
+    with contextlib.closing(backend.pool(lean)) as pool, stall_warning(pool) as finished:
+        while waiting or pool.running:
+            while waiting and pool.offer(waiting[0]):
+                waiting.popleft()
+            for task, results in pool.collect(None):
+                finished()
+                for span, result in zip(task.spans, results or (), strict=False):
+                    found[span] = result.why if isinstance(result, Halt) else result.tally
+                if results is None:
+                    rest, losses = task.spans, task.losses + 1
+                else:
+                    rest, losses = task.spans[len(results) :], task.losses
+                if losses == _REPLAY_LOSSES:
+                    found |= dict.fromkeys(rest, "a crash of its workers")
+                elif rest:
+                    waiting.append(task._replace(spans=rest, losses=losses))
+    return [found[span] for span in spans]
 
 
 class _Driver:
-    """An exception may leave the writer halfway through a tally, so only the pool's lead to a commit."""
+    """The main loop of a run: fill the pool, collect its results, and commit them every few seconds.
+
+    An exception may leave the writer halfway through adding a tally, which must not be committed. So the
+    driver commits after an exception only if it came from the pool.
+    """
 
     def __init__(self, pool: Pool, study: Study, state: State, writer: Writer) -> None:
         self._pool, self._writer, self._name = pool, writer, state.manifest.name
         self._ledger = Ledger(state, writer)
         self._planner = Planner(self._ledger, study)
-        self._remarks = Remarks(state)
+        self._warnings = EarlyWarnings(state)
         self._upcoming: Task | None = None
         self._commit_at = time.monotonic() + COMMIT_SECONDS
 
-    def run(self, interrupts: Interrupts) -> None:
-        meter = Meter(self._ledger.finished, self._ledger.total)
-        with showing_progress(self._name, meter) as show, vigil(self._pool) as finished:
+    def run(self, interrupts: "_Interrupts") -> None:
+        """Work until nothing is left or a signal arrives, and then commit."""
+        meter = ProgressMeter(self._ledger.finished, self._ledger.total)
+        with showing_progress(self._name, meter) as show, stall_warning(self._pool) as finished:
             while not interrupts.received and self._feed():
                 if time.monotonic() > self._commit_at or self._writer.pending_bytes > _MAX_PENDING_BYTES:
                     self._commit()
@@ -129,14 +130,17 @@ class _Driver:
                         self._planner.lose(task)
                     else:
                         finished()
-                        self._remarks.on(results, self._pool.slots, meter.seconds_left)
+                        self._warnings.inspect(results, self._pool.slots, meter.seconds_left)
                         self._planner.accept(task, results)
                 meter.update(self._ledger.finished, self._ledger.total)
                 show()
             self._commit()
 
     def _feed(self) -> bool:
-        """Fill the pool, unless many results wait for earlier ones. False when nothing is running or left."""
+        """Offer tasks until the pool is full. Return False when no task is running and none is left.
+
+        No task is offered while too many results are waiting in memory for earlier samples of their cells.
+        """
         budget = Budget.among(self._pool.slots, self._planner.work)
         while self._ledger.held_bytes < _MAX_HELD_BYTES or not self._pool.running:
             self._upcoming = self._upcoming or self._planner.next_task(budget)
@@ -145,7 +149,7 @@ class _Driver:
             self._upcoming = None
         return bool(self._upcoming or self._pool.running)
 
-    def _collect(self, meter: Meter) -> list[Ended]:
+    def _collect(self, meter: ProgressMeter) -> list[EndedTask]:
         try:
             return self._pool.collect(meter.seconds_left)
         except (RunError, InputError):
@@ -159,8 +163,63 @@ class _Driver:
         self._commit_at = time.monotonic() + min(max(pause, COMMIT_SECONDS), 5 * COMMIT_SECONDS)
 
 
+class _Interrupts:
+    """Turns Ctrl-C, SIGTERM and SIGHUP into `KeyboardInterrupt` or `SystemExit`.
+
+    The run then unwinds normally, which cancels its batch jobs and stops its workers.
+    """
+
+    def __init__(self) -> None:
+        self.received: int | None = None
+        self._deferring = False
+
+    @contextlib.contextmanager
+    def handled(self, advice: str) -> Iterator[None]:
+        """Handle the signals within this block, and log `advice` if one arrived.
+
+        A signal that is being ignored, as under nohup, stays ignored. Python delivers signals only to the
+        main thread, so in any other thread this does nothing.
+        """
+        on_main_thread = threading.current_thread() is threading.main_thread()
+        numbers = [
+            n for n in _SIGNALS if on_main_thread and signal.getsignal(n) not in (signal.SIG_IGN, None)
+        ]
+        previous = {number: signal.signal(number, self._receive) for number in numbers}
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler)
+            if self.received:
+                log.warning("Stopped by %s. %s", signal.Signals(self.received).name, advice)
+
+    @contextlib.contextmanager
+    def deferred(self) -> Iterator[None]:
+        """Within this block, only note a signal in `received`, and raise when the block ends.
+
+        That gives the driver time to commit. A second Ctrl-C raises at once.
+        """
+        self._deferring = True
+        try:
+            yield
+        finally:
+            self._deferring = False
+        self._stop()
+
+    def _receive(self, number: int, frame: FrameType | None) -> None:
+        is_second_ctrl_c = self.received is not None and number == signal.SIGINT
+        self.received = number
+        if is_second_ctrl_c or not self._deferring:
+            self._stop()
+
+    def _stop(self) -> None:
+        if self.received:
+            raise KeyboardInterrupt if self.received == signal.SIGINT else SystemExit(128 + self.received)
+
+
 @contextlib.contextmanager
 def _full_disk_explained(location: Location, resume: str) -> Iterator[None]:
+    """Turn the system's error for a full disk or quota into a `RunError` that says how to go on."""
     try:
         yield
     except OSError as error:
@@ -169,6 +228,3 @@ def _full_disk_explained(location: Location, resume: str) -> Iterator[None]:
         raise RunError(
             f"no room to write to {location}: {error.strerror}. Free some space. {resume}"
         ) from error
-
-
-_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]

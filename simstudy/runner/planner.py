@@ -1,6 +1,7 @@
-"""The ledger: what each cell has and lacks. It passes tallies to the writer in their cell's order.
+"""Deciding which samples go into which task, and putting the results back in order.
 
-The planner: it packs cheap cells into one task, splits long ones, and singles out what kills workers.
+The `Planner` makes the tasks. The `Ledger` knows what each cell has and what it still needs. Neither affects
+the results: each cell's tallies reach the writer in sample order, however the cell was cut into tasks.
 """
 
 import math
@@ -11,116 +12,38 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.engine.tally import RUNS, Span
-from simstudy.runner.task import Halt, Progress, Task, cut
+from simstudy.runner.task import Halt, Progress, Task
 from simstudy.store.status import State, target_samples
 from simstudy.store.writer import Writer
 from simstudy.study.arguments import PerReplicate
 from simstudy.study.study import Cell, Study
 
 Lane = tuple[Cell, tuple[int, ...]]
-"""A cell and those of its columns that advance together."""
-
-
-class Ledger:
-    def __init__(self, state: State, writer: Writer) -> None:
-        self._manifest, self._writer = state.manifest, writer
-        arrays = state.done, state.precise, state.wanted, state.witnessed
-        self._done, self._precise, self._wanted, self._witnessed = map(state.manifest.by_column, arrays)
-        self._early: dict[Lane, dict[int, Progress | Halt]] = {}
-        self._halted_at: dict[Lane, int] = {}
-        self.finished, self.total = int(state.done[state.asked].sum()), int(state.wanted[state.asked].sum())
-        """Samples, summed over cells and columns."""
-        self.held_bytes = 0
-        """The size of the tallies that wait for an earlier part of their cell."""
-
-    def lacking(self) -> Iterator[Span]:
-        cells = np.argwhere((self._done < self._wanted).any(axis=-1))
-        for span in (
-            span for cell in cells for span in lacks(self._done, self._wanted, tuple(cell.tolist()))
-        ):
-            has_witness = span.start and self._witnessed[span.cell][list(span.columns)].all()
-            yield span if has_witness else span._replace(witness_at=span.start)
-
-    def is_wanted(self, span: Span) -> bool:
-        """False beyond the sample at which the span's cell halted."""
-        return span.start < self._halted_at.get(span[:2], np.inf)
-
-    def is_finished(self, lane: Lane) -> bool:
-        cell, columns = lane
-        return self._done[cell][columns[0]] == self._wanted[cell][columns[0]]
-
-    def enter(self, span: Span, result: Progress | Halt) -> list[Span]:
-        """Take the result for the start of `span`. Return the spans that a precision target adds."""
-        lane = span[:2]
-        if not self.is_wanted(span):
-            return []
-        early = self._early.setdefault(lane, {})
-        early[span.start] = result
-        if isinstance(result, Progress):
-            self.held_bytes += result.tally.nbytes
-        else:
-            self._halted_at[lane] = span.start
-            for later in [early.pop(start) for start in list(early) if start > span.start]:
-                self.held_bytes -= later.tally.nbytes if isinstance(later, Progress) else 0
-        self._write_in_order(lane)
-        return self._go_on(lane) if self._manifest.precision and self.is_finished(lane) else []
-
-    def _write_in_order(self, lane: Lane) -> None:
-        cell, columns = lane
-        done, early = self._done[cell], self._early[lane]
-        while result := early.pop(int(done[columns[0]]), None):
-            if isinstance(result, Halt):
-                self._writer.halt(result.span, result.why)
-                self.total -= int((self._wanted[cell] - done)[list(columns)].sum())
-                break
-            span = result.tally.span
-            self._writer.add(result.tally)
-            done[list(columns)] = span.stop
-            self.finished += (span.stop - span.start) * len(columns)
-            self.held_bytes -= result.tally.nbytes
-        if not early:
-            del self._early[lane]
-
-    def _go_on(self, lane: Lane) -> list[Span]:
-        """Once all its columns are at a checkpoint, a cell that falls short is sent to the next."""
-        cell, columns = lane
-        done, wanted, precise = self._done[cell], self._wanted[cell], self._precise[cell]
-        precise[list(columns)] = self._writer.is_precise(cell, columns)
-        if (done < wanted).any():
-            return []
-        wanted[:] = np.maximum(done, target_samples(self._manifest, done, precise))
-        self.total += int((wanted - done).sum())
-        return lacks(self._done, self._wanted, cell)
-
-
-def lacks(done: np.ndarray, wanted: np.ndarray, cell: Cell) -> list[Span]:
-    """What one cell lacks: a span for each set of columns that are equally far."""
-    lanes: dict[tuple[int, int], list[int]] = {}
-    for column, reach in enumerate(zip(done[cell].tolist(), wanted[cell].tolist(), strict=True)):
-        if reach[0] < reach[1]:
-            lanes.setdefault(reach, []).append(column)
-    return [Span(cell, tuple(columns), *reach) for reach, columns in lanes.items()]
-
+"""A cell, and those of its columns that are computed together. It equals `span[:2]`."""
 
 _MAX_SPANS = 1000
+"""The most spans in one task."""
 _PIECES = 16
+"""The number of pieces into which a span is cut to find the block that kills its workers."""
 _FIRST_GRAIN = 32
+"""The largest grain for `per_replicate` estimators in a cell whose pace is not yet known."""
 _FATAL_LOSSES = 4
-"""A task's loss among others, its loss alone, and two losses of one of its blocks."""
+"""A cell halts after four deaths: the task's among others, the task's alone, and two in a single block."""
 
 
 class Budget(NamedTuple):
-    """What one task should take."""
+    """The time that one task should take, and the size that its results should have."""
 
     seconds: float
     nbytes: int
 
     @classmethod
     def among(cls, slots: int, work: float = 0) -> "Budget":
-        """More workers get longer tasks with smaller results, to spare the driver's time and memory.
+        """Choose the budget for a pool of `slots`, with `work` seconds of computing not yet handed out.
 
-        So does more `work`, in seconds not yet handed out. So tasks shorten again towards the end, and all
-        workers end together.
+        With more workers, tasks are longer and their results smaller, which spares the driver's time and
+        memory. Tasks are also longer while much work is left. They shorten towards the end of the run, so
+        that all workers finish together.
         """
         shortest, longest = min(max(slots / 200, 0.25), 10), min(max(slots / 40, 1), 30)
         seconds = min(max(work / (3 * max(slots, 1)), shortest), longest)
@@ -128,44 +51,56 @@ class Budget(NamedTuple):
 
 
 class _Pace(NamedTuple):
-    """What a sample takes."""
+    """The time that one sample of a lane takes, and the size of its results."""
 
     seconds: float = math.inf
     nbytes: float = 0.0
     grain: int = 0
+    """A span of this lane may be cut at any multiple of this many samples. 0 means that it is unknown."""
 
     def share_of(self, budget: Budget) -> float:
+        """Return the share of a task's budget that one sample uses up."""
         return max(self.seconds / budget.seconds, self.nbytes / budget.nbytes)
 
 
 class Planner:
-    def __init__(self, ledger: Ledger, study: Study) -> None:
+    """Makes tasks of about equal length, by packing cheap cells together and splitting long ones.
+
+    When a task kills its worker, the planner retries it in smaller pieces until it has found the block at
+    fault.
+    """
+
+    def __init__(self, ledger: "Ledger", study: Study) -> None:
         self._ledger, self._looped = ledger, _looped_columns(study)
         self._block = (
             0 if callable(study.block) or isinstance(study.generate, PerReplicate) else int(study.block)
         )
-        self._unplanned = ledger.lacking()
+        self._unplanned = ledger.missing()
         self._queue: deque[Span] = deque()
-        self._suspects: deque[Task] = deque()
+        self._retries: deque[Task] = deque()
         self._paces: dict[Lane, _Pace] = {}
-        """Of the cells under way."""
+        """The paces of the lanes that have begun and are not finished."""
         self._latest, self._columns = _Pace(), 1
         self._handed_out = ledger.finished
 
     @property
     def work(self) -> float:
-        """The seconds that are not yet handed out, at the latest pace; 0 until there is one."""
+        """The seconds of computing not yet handed out, at the latest pace. 0 until a pace is known."""
         seconds = (self._ledger.total - self._handed_out) * self._latest.seconds / self._columns
         return seconds if 0 < seconds < math.inf else 0
 
     def next_task(self, budget: Budget) -> Task | None:
-        """A task that is expected to use up `budget`, and is stopped at twice that."""
-        while self._suspects:
-            suspect = self._suspects.popleft()
-            if any(map(self._ledger.is_wanted, suspect.spans)):
-                return suspect
+        """Return the next task, or None if there is nothing to hand out at present.
+
+        Lost tasks come first. A new task is expected to use up `budget`, and its worker stops it at twice
+        that.
+        """
+        while self._retries:
+            retry = self._retries.popleft()
+            if any(map(self._ledger.is_wanted, retry.spans)):
+                return retry
         spans: list[Span] = []
-        left = 1.0
+        left = 1.0  # the share of the budget that is still free
         while left > 0.1 and len(spans) < _MAX_SPANS and (span := self._next_span()):
             self._handed_out += _size(span)
             pace = self._pace_of(span)
@@ -173,53 +108,66 @@ class Planner:
             spans.append(self._trimmed(span, left / share, pace.grain))
             left -= (spans[-1].stop - span.start) * share
         seconds = 2 * (budget.seconds if self._latest.seconds < math.inf else min(budget.seconds, 0.25))
+        # A task is brief unless it is expected to take three times its budget.
         return Task(spans, seconds, 2 * budget.nbytes, brief=left > -2) if spans else None
 
     def accept(self, task: Task, results: list[Progress | Halt]) -> None:
-        """Take a task's results, and put back what it had no time for."""
+        """Pass a task's results to the ledger, and queue again the samples that it had no time for."""
         again: list[Span] = []
         for span, result in zip(task.spans, results, strict=False):
             if isinstance(result, Progress):
-                self._learn(result)
+                self._update_pace(result)
                 if (reached := result.tally.span.stop) < span.stop:
                     again.append(span._replace(start=reached))
             added = self._ledger.enter(span, result)
-            self._handed_out += sum(map(_size, added))  # which putting them back undoes
+            self._handed_out += sum(map(_size, added))  # offsets what `_put_back` subtracts below
             again += added
             if self._ledger.is_finished(span[:2]):
                 self._paces.pop(span[:2], None)
         self._put_back([*again, *task.spans[len(results) :]])
 
     def lose(self, task: Task) -> None:
-        """A task's worker died. Try it alone, then in ever smaller pieces, and give up on one block."""
+        """Plan the retry of a task whose worker died.
+
+        The task is first retried alone on a worker, and then in ever smaller pieces. When a single block
+        keeps killing its worker, its cell halts there.
+        """
         losses = task.losses + 1
         if losses == 1:
-            self._suspects.appendleft(task._replace(losses=losses))
+            self._retries.appendleft(task._replace(losses=losses))
         elif task.seconds:
             pieces = [piece for span in task.spans for piece in self._pieces(span, task)]
-            self._suspects.extendleft(reversed(pieces))
+            self._retries.extendleft(reversed(pieces))
         elif losses < _FATAL_LOSSES:
-            self._suspects.appendleft(task._replace(losses=losses))
+            self._retries.appendleft(task._replace(losses=losses))
         else:
             self.accept(
                 task, [Halt(task.spans[0], "its workers kept dying, of a crash or for lack of memory")]
             )
 
     def _pieces(self, span: Span, task: Task) -> Iterable[Task]:
-        """A task of no seconds stops after one block, which is all that can be asked of an untried cell."""
+        """Cut a span of a lost task into smaller tasks.
+
+        A task with `seconds=0` stops after one block. That is the only way to shorten a span whose grain is
+        not yet known.
+        """
         size = self._pace_of(span).grain
-        for piece in cut(span, size, _PIECES) if size else [span]:
-            several = size and len(cut(piece, size, 2)) > 1
+        for piece in _cut(span, size, _PIECES) if size else [span]:
+            several = size and len(_cut(piece, size, 2)) > 1
             yield Task([piece], task.seconds if several else 0, task.room, losses=2)
 
     def _pace_of(self, span: Span) -> _Pace:
-        """Until a cell's own is known, the latest, with a grain that is known to be safe."""
+        """Return the pace of a span's lane. For a new lane, use the latest pace and a grain that is safe."""
         grain = min(max((span.stop - span.start) // 8, 1), _FIRST_GRAIN)
         grain = grain if self._looped.issuperset(span.columns) else self._block
         return self._paces.get(span[:2], self._latest._replace(grain=grain))
 
     def _trimmed(self, span: Span, samples: float, grain: int) -> Span:
-        """About the first `samples` of a span, in whole grains or runs. The rest is put back."""
+        """Return about the first `samples` samples of a span, and queue the rest again.
+
+        The cut falls on a multiple of the grain. If the span is long enough, it falls at the end of one of
+        the runs in which samples are added up (`RUNS`), which keeps the task's results small.
+        """
         if not grain:
             return span
         grain = max([grain, *(run for run in RUNS if run % grain == 0 and 2 * run <= samples)])
@@ -229,10 +177,11 @@ class Planner:
         self._put_back([span._replace(start=stop)])
         return span._replace(stop=stop)
 
-    def _learn(self, progress: Progress) -> None:
+    def _update_pace(self, progress: Progress) -> None:
         span = progress.tally.span
         samples = span.stop - span.start
-        known = self._paces.get(span[:2], _Pace())  # one slow task may only have been loading the study
+        known = self._paces.get(span[:2], _Pace())
+        # The estimate rises by at most a quarter, since one slow task may only have been loading the study.
         seconds = min(max(progress.seconds, 1e-6) / samples, 1.25 * known.seconds)
         self._latest = _Pace(seconds, progress.tally.nbytes / samples)
         self._columns = len(span.columns)
@@ -249,11 +198,109 @@ class Planner:
         return next(self._unplanned, None)
 
 
+class Ledger:
+    """Knows what each cell has and still needs, and passes its tallies to the writer in sample order."""
+
+    def __init__(self, state: State, writer: Writer) -> None:
+        self._manifest, self._writer = state.manifest, writer
+        arrays = state.done, state.precise, state.wanted, state.witnessed
+        self._done, self._precise, self._wanted, self._witnessed = map(state.manifest.by_column, arrays)
+        self._early: dict[Lane, dict[int, Progress | Halt]] = {}
+        self._halted_at: dict[Lane, int] = {}
+        self.finished, self.total = int(state.done[state.asked].sum()), int(state.wanted[state.asked].sum())
+        """The samples that are finished, and those that are wanted, summed over cells and columns."""
+        self.held_bytes = 0
+        """The size of the tallies that are waiting for earlier samples of their cell."""
+
+    def missing(self) -> Iterator[Span]:
+        """Yield the spans that the store lacks. Those without a witness for the replay check ask for one."""
+        cells = np.argwhere((self._done < self._wanted).any(axis=-1))
+        for cell in cells:
+            for span in missing_spans(self._done, self._wanted, tuple(cell.tolist())):
+                has_witness = span.start and self._witnessed[span.cell][list(span.columns)].all()
+                yield span if has_witness else span._replace(witness_at=span.start)
+
+    def is_wanted(self, span: Span) -> bool:
+        """Return False if the span's lane has halted at or before the span's first sample."""
+        return span.start < self._halted_at.get(span[:2], np.inf)
+
+    def is_finished(self, lane: Lane) -> bool:
+        cell, columns = lane
+        return self._done[cell][columns[0]] == self._wanted[cell][columns[0]]
+
+    def enter(self, span: Span, result: Progress | Halt) -> list[Span]:
+        """Take the result for `span`, or for its beginning. Return any spans that a precision target adds."""
+        lane = span[:2]
+        if not self.is_wanted(span):
+            return []
+        early = self._early.setdefault(lane, {})
+        early[span.start] = result
+        if isinstance(result, Progress):
+            self.held_bytes += result.tally.nbytes
+        else:
+            self._halted_at[lane] = span.start
+            for later in [early.pop(start) for start in list(early) if start > span.start]:
+                self.held_bytes -= later.tally.nbytes if isinstance(later, Progress) else 0
+        self._write_in_order(lane)
+        return self._next_checkpoint(lane) if self._manifest.precision and self.is_finished(lane) else []
+
+    def _write_in_order(self, lane: Lane) -> None:
+        """Pass to the writer every waiting result that continues the lane without a gap."""
+        cell, columns = lane
+        done, early = self._done[cell], self._early[lane]
+        while result := early.pop(int(done[columns[0]]), None):
+            if isinstance(result, Halt):
+                self._writer.halt(result.span, result.why)
+                self.total -= int((self._wanted[cell] - done)[list(columns)].sum())
+                break
+            span = result.tally.span
+            self._writer.add(result.tally)
+            done[list(columns)] = span.stop
+            self.finished += (span.stop - span.start) * len(columns)
+            self.held_bytes -= result.tally.nbytes
+        if not early:
+            del self._early[lane]
+
+    def _next_checkpoint(self, lane: Lane) -> list[Span]:
+        """Return the spans up to a cell's next checkpoint, if it falls short of the precision target.
+
+        The decision waits until all the cell's columns have reached the present checkpoint.
+        """
+        cell, columns = lane
+        done, wanted, precise = self._done[cell], self._wanted[cell], self._precise[cell]
+        precise[list(columns)] = self._writer.is_precise(cell, columns)
+        if (done < wanted).any():
+            return []
+        wanted[:] = np.maximum(done, target_samples(self._manifest, done, precise))
+        self.total += int((wanted - done).sum())
+        return missing_spans(self._done, self._wanted, cell)
+
+
+def missing_spans(done: np.ndarray, wanted: np.ndarray, cell: Cell) -> list[Span]:
+    """Return what one cell lacks: a span for each set of columns that have, and want, the same samples."""
+    lanes: dict[tuple[int, int], list[int]] = {}
+    for column, reach in enumerate(zip(done[cell].tolist(), wanted[cell].tolist(), strict=True)):
+        if reach[0] < reach[1]:
+            lanes.setdefault(reach, []).append(column)
+    return [Span(cell, tuple(columns), *reach) for reach, columns in lanes.items()]
+
+
 def _size(span: Span) -> int:
     return (span.stop - span.start) * len(span.columns)
 
 
 def _looped_columns(study: Study) -> set[int]:
-    """Those whose samples can be computed in any pieces."""
+    """Return the columns whose estimators run one replicate at a time, and so can stop after any sample."""
     by_label = [isinstance(f, PerReplicate) and not f.sequential for f in study.estimator_of.values()]
-    return {column for column, looped in enumerate(by_label * len(study.target_labels or "1")) if looped}
+    targets = len(study.target_labels) if study.target_labels else 1
+    return {column for column, looped in enumerate(by_label * targets) if looped}
+
+
+def _cut(span: Span, grain: int, pieces: int) -> list[Span]:
+    """Cut `span` into at most `pieces` pieces, at multiples of `grain`."""
+    first, end = span.start // grain, -(-span.stop // grain)
+    step = -(-(end - first) // pieces)
+    return [
+        span._replace(start=max(at * grain, span.start), stop=min((at + step) * grain, span.stop))
+        for at in range(first, end, step)
+    ]

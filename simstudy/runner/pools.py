@@ -1,12 +1,15 @@
-"""What the driver needs of a place to run tasks, and the simplest such place.
+"""Pools, which run tasks for the driver, and `work`, the function that a Dask worker runs.
 
-What a Dask worker is asked to run.
+Every worker imports this module as it starts, so it must not import the store, pandas or other slow
+libraries. The pool that talks to Dask is in `dask_pool`.
 """
 
 import contextlib
 import pickle
+import random
 import sys
 import threading
+from types import SimpleNamespace
 from typing import Protocol
 
 import numpy as np
@@ -14,43 +17,64 @@ import numpy as np
 from simstudy.engine.calls.watch import whereabouts
 from simstudy.engine.simulate import Simulator
 from simstudy.kernels import this_thread
-from simstudy.runner import processes as dask_random
 from simstudy.runner.isolation.supervisor import Supervisor
 from simstudy.runner.task import Halt, Progress, Task, compute, pack, unpack
 from simstudy.study.study import Study
 from simstudy.version import __version__
 
-Ended = tuple[Task, list[Progress | Halt] | None]
-"""A task and its results, or None if it was lost."""
+EndedTask = tuple[Task, list[Progress | Halt] | None]
+"""A task with its results, or with None if its worker died."""
+VERSIONS = {"simstudy": __version__, "Python": "{}.{}".format(*sys.version_info), "NumPy": np.__version__}
+"""The driver reads this on each worker, and compares it with its own, before it sends any task."""
+ANNOUNCEMENTS = "simstudy-announcements"
+"""The Dask topic on which a worker tells the driver that it is compiling."""
+
+_loaded = threading.local()
+_DASK_GENERATOR = random.Random()
+_DASK_RANDOM = SimpleNamespace(
+    **{name: getattr(_DASK_GENERATOR, name, value) for name, value in vars(random).items()}
+)
+"""A stand-in for the module `random`, whose functions draw from `_DASK_GENERATOR`."""
 
 
 class Pool(Protocol):
+    """What the driver needs of a place that runs tasks."""
+
     @property
     def slots(self) -> int:
-        """The tasks that can run at once."""
+        """The number of tasks that can run at once."""
 
     @property
-    def running(self) -> int: ...
+    def running(self) -> int:
+        """The number of tasks that were accepted and have not yet been collected."""
 
     def offer(self, task: Task) -> bool:
-        """Start a task, if there is room for it."""
+        """Start a task if there is room for it, and return whether there was."""
 
-    def collect(self, seconds_left: float | None) -> list[Ended]:
-        """Wait a moment for tasks to end. A cluster may grow if the run has long to go."""
+    def collect(self, seconds_left: float | None) -> list[EndedTask]:
+        """Wait a moment, and return the tasks that have ended.
+
+        `seconds_left` is the run's estimated remaining time, by which a cluster may decide to grow.
+        """
 
     def whereabouts(self) -> list[str]:
-        """What is running. It is asked from another thread."""
+        """Describe the calls of the study's code that are under way. This is called from another thread."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Abandon the tasks that are running."""
 
 
 class InProcessPool:
-    """No Dask at all, so that breakpoints and profilers work. Only a timeout takes a process to enforce."""
+    """Runs one task at a time in the driver's process, without Dask, so that breakpoints and profilers work.
+
+    With a timeout the study runs in a supervised process instead, since only a process can be stopped by
+    force.
+    """
 
     slots = 1
 
     def __init__(self, study: Study, timeout: float | None) -> None:
-        dask_random.divert()  # the caller may have a cluster in this process
+        divert_dask_random()  # the user may have a Dask cluster of their own in this process
         self._runner = Simulator(study) if timeout is None else Supervisor(pack(study), timeout)
         self._task: Task | None = None
 
@@ -64,7 +88,7 @@ class InProcessPool:
         self._task = task
         return True
 
-    def collect(self, seconds_left: float | None) -> list[Ended]:
+    def collect(self, seconds_left: float | None) -> list[EndedTask]:
         task, self._task = self._task, None
         if task is None:
             return []
@@ -81,31 +105,42 @@ class InProcessPool:
             self._runner.close()
 
 
-VERSIONS = {"simstudy": __version__, "Python": "{}.{}".format(*sys.version_info), "NumPy": np.__version__}
-"""What a worker is asked before it gets any work."""
-ANNOUNCEMENTS = "simstudy-announcements"
-"""The Dask topic on which a worker says that it is compiling."""
+def work(
+    name: str, packed_study: bytes, pickled_task: bytes, supervised: bool, timeout: float | None
+) -> bytes:
+    """Compute one task on a Dask worker, and return its pickled results.
 
-_loaded = threading.local()
-
-
-def work(name: str, packed_study: bytes, pickled_task: bytes, apart: bool, timeout: float | None) -> bytes:
-    """Dask would search through anything but bytes, which costs more than pickling.
-
-    Each thread has its own copy of the study, as users' objects may hold state. `apart` puts it in a process.
+    The arguments and results are bytes, because Dask searches any other object for futures, which costs more
+    than pickling. The study is unpacked once for each `name`. Each thread keeps its own copy, as the user's
+    objects may hold state. If `supervised`, the study runs in a process of its own.
     """
-    if getattr(_loaded, "name", None) != (name, apart):
-        dask_random.divert()
-        _loaded.name = _loaded.runner = None  # which ends any process
-        _loaded.runner = Supervisor(packed_study, timeout) if apart else Simulator(unpack(packed_study))
-        _loaded.name = name, apart
+    if getattr(_loaded, "name", None) != (name, supervised):
+        divert_dask_random()
+        _loaded.name = _loaded.runner = None  # dropping a Supervisor ends its process
+        _loaded.runner = Supervisor(packed_study, timeout) if supervised else Simulator(unpack(packed_study))
+        _loaded.name = name, supervised
     this_thread.tell = _tell_driver
     task = pickle.loads(pickled_task)
-    return _loaded.runner.compute(task) if apart else pickle.dumps(compute(_loaded.runner, task))
+    return _loaded.runner.compute(task) if supervised else pickle.dumps(compute(_loaded.runner, task))
 
 
 def _tell_driver(message: str) -> None:
     from distributed import get_worker
 
-    with contextlib.suppress(ValueError):  # no worker runs this thread
+    with contextlib.suppress(ValueError):  # this thread does not belong to a Dask worker
         get_worker().log_event(ANNOUNCEMENTS, message)
+
+
+def divert_dask_random() -> None:
+    """Keep Dask's own random draws out of Python's global random state.
+
+    Dask picks workers and pauses at random, from threads of its own. That would advance the user's global
+    state, and take numbers out of the stream that a study's code has been given. So this patches the modules
+    of Dask and Tornado that are loaded by now to use a separate generator.
+    """
+    for name, module in list(sys.modules.items()):
+        names = vars(module) if name.partition(".")[0] in ("dask", "distributed", "tornado") else {}
+        if names.get("random") is random:
+            names["random"] = _DASK_RANDOM
+        if names.get("randint") is random.randint:
+            names["randint"] = _DASK_GENERATOR.randint

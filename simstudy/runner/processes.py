@@ -1,24 +1,18 @@
-"""Holding linear algebra to one thread, because the number of threads changes bits.
+"""Starting and ending the child processes that compute: local workers and supervised processes.
 
-Python processes that load while their parent does, miss the terminal's Ctrl-C, and never outlive it.
-
-Keeping Dask's own draws out of Python's global random state.
-
-It picks workers and pauses at random, from threads of its own. That would move the caller's state, and break
-into the stream that a study's code has been given.
+A child loads its libraries while its parent goes on, does not receive the terminal's Ctrl-C, and never
+outlives its parent.
 """
 
 import contextlib
 import ctypes
 import functools
 import os
-import random
 import signal
 import subprocess
 import sys
 import threading
 from collections.abc import Iterator
-from types import SimpleNamespace
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -78,10 +72,10 @@ one_blas_thread = _Limit().held
 
 Child = subprocess.Popen[bytes]
 
-_PARENT = "SIMSTUDY_PARENT"
+_PARENT_VARIABLE = "SIMSTUDY_PARENT"
 _PR_SET_PDEATHSIG = 1
 _CREATE_NEW_PROCESS_GROUP = 0x200
-_REAPER = """
+_KILL_ORPHAN_SCRIPT = """
 import contextlib, sys, time, psutil
 child = psutil.Process(int(sys.argv[2]))
 with contextlib.suppress(psutil.Error):
@@ -91,21 +85,26 @@ with contextlib.suppress(psutil.Error):
 with contextlib.suppress(psutil.Error):
     child.kill()
 """
+"""A small program that waits for a parent to end and then kills its child, where the kernel cannot."""
 
 
 def spawn(module: str, *arguments: str, **options: Any) -> Child:
-    """Run a module that reads from a pipe, with this process's import path and without the user's script."""
+    """Start `python -m module` with a pipe as its standard input. `options` are passed to `Popen`.
+
+    The child gets this process's import path. Unlike `multiprocessing`, it does not run the user's script
+    again, so scripts need no `__main__` guard.
+    """
     path = os.pathsep.join(str(entry) or os.curdir for entry in sys.path)
-    settings = {"PYTHONPATH": path, "PYTHONUNBUFFERED": "1", _PARENT: str(os.getpid())}
-    apart = {"creationflags": _CREATE_NEW_PROCESS_GROUP} if _is_windows() else {"start_new_session": True}
+    settings = {"PYTHONPATH": path, "PYTHONUNBUFFERED": "1", _PARENT_VARIABLE: str(os.getpid())}
+    own_group = {"creationflags": _CREATE_NEW_PROCESS_GROUP} if _is_windows() else {"start_new_session": True}
     command = [sys.executable, "-P", "-m", module, *arguments]
     return subprocess.Popen(
-        command, stdin=subprocess.PIPE, env=os.environ | ONE_THREAD | settings, **apart, **options
+        command, stdin=subprocess.PIPE, env=os.environ | ONE_THREAD | settings, **own_group, **options
     )
 
 
-def end(child: Child) -> None:
-    """It holds nothing worth a graceful end, and nor does whatever it has started."""
+def kill(child: Child) -> None:
+    """Kill a child and all that it has started. None of them holds anything that needs a graceful exit."""
     with contextlib.suppress(OSError), child:
         if child.returncode is None and not _is_windows():
             with contextlib.suppress(OSError):
@@ -116,16 +115,27 @@ def end(child: Child) -> None:
 
 
 def die_with_parent() -> None:
-    """Called in a child. No thread of its own could see to this while the study's code holds the GIL."""
-    parent = int(os.environ.pop(_PARENT))
-    is_tied = sys.platform == "linux" and ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL) == 0
-    if not (is_tied and os.getppid() == parent):
+    """Called in a child: arrange to be killed when the parent ends.
+
+    A thread of the child could not do this while the study's code holds the GIL. On Linux the kernel does it.
+    Elsewhere a small helper process does.
+    """
+    parent = int(os.environ.pop(_PARENT_VARIABLE))
+    kernel_will_kill = (
+        sys.platform == "linux" and ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL) == 0
+    )
+    if not (kernel_will_kill and os.getppid() == parent):
         quiet: dict[str, Any] = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-        subprocess.Popen([sys.executable, "-P", "-c", _REAPER, str(parent), str(os.getpid())], **quiet)
+        subprocess.Popen(
+            [sys.executable, "-P", "-c", _KILL_ORPHAN_SCRIPT, str(parent), str(os.getpid())], **quiet
+        )
 
 
 def release_stdin() -> None:
-    """On Windows, loading SciPy waits for any read from standard input to end (numpy#24290)."""
+    """Point standard input at the null device.
+
+    On Windows, loading SciPy waits for any read from standard input to end (numpy#24290).
+    """
     null = os.open(os.devnull, os.O_RDONLY)
     os.dup2(null, 0)
     os.close(null)
@@ -141,17 +151,3 @@ def _kill_descendants(pid: int) -> None:
     with contextlib.suppress(psutil.Error):
         for process in psutil.Process(pid).children(recursive=True):
             process.kill()
-
-
-_OWN = random.Random()
-_MODULE = SimpleNamespace(**{name: getattr(_OWN, name, value) for name, value in vars(random).items()})
-
-
-def divert() -> None:
-    """Give Dask's modules, as far as they are loaded, a generator of their own."""
-    for name, module in list(sys.modules.items()):
-        names = vars(module) if name.partition(".")[0] in ("dask", "distributed", "tornado") else {}
-        if names.get("random") is random:
-            names["random"] = _MODULE
-        if names.get("randint") is random.randint:
-            names["randint"] = _OWN.randint

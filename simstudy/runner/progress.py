@@ -1,9 +1,4 @@
-"""Showing a run's progress: a bar on a terminal, one line in a notebook, plain lines in a log.
-
-Saying what is running when nothing has finished for a while.
-
-What is worth saying before a run ends: the first warnings and errors, and the cost of kept replicates.
-"""
+"""What the user is told during a run: its progress, calls that seem stuck, and the first warnings."""
 
 import contextlib
 import datetime
@@ -11,7 +6,7 @@ import logging
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 
 import numpy as np
 
@@ -24,9 +19,26 @@ log = logging.getLogger("simstudy")
 
 Show = Callable[[], None]
 
+PATIENCE_SECONDS = 20.0
+"""The shortest time without a result after which `stall_warning` speaks."""
+_CALLS_SHOWN = 3
+_LARGE_BYTES = 2e9
+"""Kept replicates beyond this size get a warning."""
+_BYTES_PER_SECOND = 1e8
+"""About how fast one driver receives, compresses and writes replicates."""
+_LONG_SECONDS = 10
+"""A wait shorter than this is not worth a warning."""
+_KEEP_FEWER = (
+    'Set keep_samples = 1000 to keep only the first 1,000 samples of each cell, or keep = "none" to keep '
+    "no replicates. The measures use all replicates either way."
+)
 
-class Meter:
-    """The work finished and in all. The pace is taken from the first result on, without the start-up."""
+
+class ProgressMeter:
+    """Counts finished and total work, and estimates the time left.
+
+    The pace is measured from the first result on, so that the workers' start-up does not distort it.
+    """
 
     def __init__(self, finished: int, total: int) -> None:
         self.finished, self.total = finished, total
@@ -56,16 +68,12 @@ class Meter:
         return f"{100 * self.finished // self.total}% done{left}"
 
 
-def duration(seconds: float) -> str:
-    if seconds < 60:
-        return f"{seconds:.{int(seconds < 10)}f} s"
-    return (
-        str(datetime.timedelta(seconds=round(seconds))) if seconds < 1e7 else f"{seconds / 86400:,.0f} days"
-    )
+def showing_progress(name: str, meter: ProgressMeter) -> contextlib.AbstractContextManager[Show]:
+    """Show the meter on standard error. The block receives a function that refreshes the display.
 
-
-def showing_progress(name: str, meter: Meter) -> contextlib.AbstractContextManager[Show]:
-    """It goes to standard error, unless the `simstudy` logger's own level is above INFO."""
+    A terminal gets a bar, a notebook one line that is rewritten, and a log file plain lines. Nothing is shown
+    if the level of the `simstudy` logger itself is above INFO.
+    """
     if log.level > logging.INFO or sys.stderr is None:
         return contextlib.nullcontext(lambda: None)
     if "ipykernel" in sys.modules:
@@ -74,7 +82,7 @@ def showing_progress(name: str, meter: Meter) -> contextlib.AbstractContextManag
 
 
 @contextlib.contextmanager
-def _bar(name: str, meter: Meter) -> Iterator[Show]:
+def _bar(name: str, meter: ProgressMeter) -> Iterator[Show]:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn
 
@@ -85,8 +93,8 @@ def _bar(name: str, meter: Meter) -> Iterator[Show]:
 
 
 @contextlib.contextmanager
-def _lines(name: str, meter: Meter, in_place: bool) -> Iterator[Show]:
-    """In a log, lines come ever further apart, from ten seconds to ten minutes."""
+def _lines(name: str, meter: ProgressMeter, in_place: bool) -> Iterator[Show]:
+    """Show progress as text. Unless it is rewritten `in_place`, lines come 10 seconds to 10 minutes apart."""
     due = 0.0
 
     def write(end: str) -> None:
@@ -108,13 +116,13 @@ def _lines(name: str, meter: Meter, in_place: bool) -> Iterator[Show]:
     write("\n")
 
 
-PATIENCE_SECONDS = 20.0
-_SHOWN = 3
-
-
 @contextlib.contextmanager
-def vigil(pool: Pool) -> Iterator[Callable[[], None]]:
-    """Yields what to call whenever something finishes. Slow studies earn more patience."""
+def stall_warning(pool: Pool) -> Iterator[Callable[[], None]]:
+    """Warn, from a background thread, when nothing has finished for a while, and name what is running.
+
+    The block receives a function to call whenever a task finishes. The warning waits for three times the
+    longest gap so far (at most an hour), so that a study that is merely slow does not keep triggering it.
+    """
     ended, last, due = threading.Event(), time.monotonic(), PATIENCE_SECONDS
     longest = 0.0
 
@@ -128,14 +136,13 @@ def vigil(pool: Pool) -> Iterator[Callable[[], None]]:
         while not ended.wait(PATIENCE_SECONDS / 20):
             if (waited := time.monotonic() - last) > due and (running := pool.whereabouts()):
                 due = 3 * waited
+                if len(running) > _CALLS_SHOWN:
+                    running = [*running[:_CALLS_SHOWN], "and others"]
                 log.warning(
-                    "Nothing has finished for %s. Still running: %s%s. "
+                    "Nothing has finished for %s. Still running: %s. "
                     "If it hangs, --timeout SECONDS bounds a call.",
-                    *(
-                        duration(waited),
-                        "; ".join(running[:_SHOWN]),
-                        "; and others" * (len(running) > _SHOWN),
-                    ),
+                    duration(waited),
+                    "; ".join(running),
                 )
 
     threading.Thread(target=watch, daemon=True).start()
@@ -145,62 +152,92 @@ def vigil(pool: Pool) -> Iterator[Callable[[], None]]:
         ended.set()
 
 
-_LARGE_BYTES = 2e9
-_BYTES_PER_SECOND = 1e8
-"""What one driver receives, compresses and writes."""
-_WORTH_SECONDS = 10
-_KEEP_FEWER = (
-    'keep_samples = 1000 keeps the first of each cell, and keep = "none" none; measures use all either way.'
-)
+def duration(seconds: float) -> str:
+    """Format a time for people, as in 2.5 s, 0:12:30 or 200 days."""
+    if seconds < 60:
+        return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
+    if seconds < 1e7:
+        return str(datetime.timedelta(seconds=round(seconds)))
+    return f"{seconds / 86400:,.0f} days"
 
 
-class Remarks:
+class EarlyWarnings:
+    """Tells the user, once each, what they may want to stop a run for.
+
+    That is the first warning of each category, the first error of each estimator, and a high cost of keeping
+    replicates.
+    """
+
     def __init__(self, state: State) -> None:
-        self._manifest, self._said = state.manifest, set[str]()
+        self._manifest, self._said = state.manifest, SayOnce()
         self._kept_bytes, self._seconds, self._replicates = kept_bytes(state), 0.0, 0
-        self._to_come = int((state.wanted - state.done).sum())
-        self._say("kept", cost_of_keeping(self._kept_bytes))
+        self._replicates_to_come = int((state.wanted - state.done).sum())
+        self._mention_cost_of_keeping(np.inf)
 
-    def on(self, results: list[Progress | Halt], slots: int, seconds_left: float | None) -> None:
+    def inspect(self, results: list[Progress | Halt], slots: int, seconds_left: float | None) -> None:
+        """Look through the results of one task."""
         for result in results:
             if isinstance(result, Progress):
-                self._on_progress(result, is_long=(seconds_left or 0) > _WORTH_SECONDS)
+                self._inspect_tally(result, is_long=(seconds_left or 0) > _LONG_SECONDS)
         if self._seconds > 1:
-            seconds = self._seconds * self._to_come / self._replicates / max(slots, 1)
-            self._say("kept", cost_of_keeping(self._kept_bytes, seconds))
+            seconds = self._seconds * self._replicates_to_come / self._replicates / max(slots, 1)
+            self._mention_cost_of_keeping(seconds)
 
-    def _on_progress(self, progress: Progress, is_long: bool) -> None:
+    def _inspect_tally(self, progress: Progress, is_long: bool) -> None:
         tally, manifest = progress.tally, self._manifest
         self._seconds += progress.seconds
         self._replicates += (tally.span.stop - tally.span.start) * len(tally.span.columns)
         for category, message in tally.messages.items():
-            self._say(category, f"{category}: {message} (Warnings are counted by category, and shown once.)")
-        for column, causes in zip(tally.span.columns, tally.causes, strict=True) if is_long else ():
+            text = f"{category}: {message} (Warnings are counted by category, and shown once.)"
+            self._said.warn(("warning", category), text)
+        if not is_long:  # a short run lists its errors when it ends
+            return
+        for column, causes in zip(tally.span.columns, tally.causes, strict=True):
             asked = manifest.asked["estimator"]
             label = manifest.labels["estimator"][asked[column % len(asked)]]
             for cause in (cause for cause in causes if cause.effect == "error"):
-                self._say(
-                    f"error of {label}", f"The estimator {label} has errors: {cause.text}. The run goes on."
-                )
+                text = f"The estimator {label} has errors: {cause.text}. The run goes on."
+                self._said.warn(("error", label), text)
 
-    def _say(self, topic: str, text: str) -> None:
-        if text and topic not in self._said:
-            self._said.add(topic)
-            log.warning("%s", text)
+    def _mention_cost_of_keeping(self, computing_seconds: float) -> None:
+        if text := cost_of_keeping(self._kept_bytes, computing_seconds):
+            self._said.warn("kept replicates", text)
 
 
 def kept_bytes(state: State) -> float:
-    """About what the replicates that are still to be kept take: an estimate and a variance each."""
+    """Estimate the size of the replicates that are still to be kept, at an estimate and a variance each."""
     manifest = state.manifest
     samples = np.minimum(state.wanted, manifest.capacity) - np.minimum(state.done, manifest.capacity)
     return 16.0 * samples.sum() * manifest.kept_responses
 
 
 def cost_of_keeping(size: float, computing_seconds: float = np.inf) -> str:
-    """A warning, if replicates of this size are many, or take longer to store than to compute."""
-    if (storing := size / _BYTES_PER_SECOND) > max(computing_seconds, _WORTH_SECONDS):
+    """Return a warning if replicates of this size are very large or slower to store than to compute.
+
+    Otherwise return an empty string.
+    """
+    if (storing := size / _BYTES_PER_SECOND) > max(computing_seconds, _LONG_SECONDS):
         cost = f"Storing about {in_bytes(size)} of replicates will be the bottleneck, at {storing:,.0f} s."
         return f"{cost} {_KEEP_FEWER}"
-    return (
-        f"The kept replicates will take about {in_bytes(size)}. {_KEEP_FEWER}" if size > _LARGE_BYTES else ""
-    )
+    if size > _LARGE_BYTES:
+        return f"The kept replicates will take about {in_bytes(size)}. {_KEEP_FEWER}"
+    return ""
+
+
+class SayOnce:
+    """Remembers the topics that have been mentioned, so that the user hears of each only once."""
+
+    def __init__(self) -> None:
+        self._topics: set[Hashable] = set()
+
+    def is_new(self, topic: Hashable) -> bool:
+        """Return True the first time that this topic comes up, and False ever after."""
+        if topic in self._topics:
+            return False
+        self._topics.add(topic)
+        return True
+
+    def warn(self, topic: Hashable, message: str) -> None:
+        """Log a warning, unless there has been one on this topic."""
+        if self.is_new(topic):
+            log.warning("%s", message)

@@ -1,7 +1,4 @@
-"""A task: some spans of a study in, their tallies out.
-
-A study as bytes that a worker can load without the user's files.
-"""
+"""What a worker does: load a packed study, and compute the spans of a task."""
 
 import importlib.util
 import io
@@ -24,35 +21,51 @@ from simstudy.study.study import Study
 
 
 class Task(NamedTuple):
-    """Spans to work through in order, until `seconds` have passed or the results fill `room` bytes."""
+    """Spans to compute in order, until `seconds` have passed or the results take `room` bytes.
+
+    A task with `seconds=0` stops after its first block.
+    """
 
     spans: list[Span]
     seconds: float
     room: int
     brief: bool = False
-    """Whether it is known to end on time, so that it can queue behind another."""
+    """Whether it is expected to end on time, so that it may queue on a worker behind another brief task."""
     losses: int = 0
-    """How often its worker has died. After one loss it gets a worker to itself, and runs apart."""
+    """How often its worker has died.
+
+    After one loss it gets a worker to itself, and runs under supervision.
+    """
     replay: bool = False
-    """Whether each span gets `seconds` of its own, and its cell is prepared anew."""
+    """Whether it belongs to the replay check.
+
+    Then each span gets `seconds`, and its cell is prepared anew.
+    """
 
 
 class Progress(NamedTuple):
-    """The tally of a span, or of its beginning, and the time that it took."""
+    """The tally of a span, or of its beginning, and the seconds that it took."""
 
     tally: Tally
     seconds: float
 
 
 class Halt(NamedTuple):
-    """A span whose first sample cannot be computed."""
+    """A span whose first sample cannot be computed, and the reason. Its cell gets no further in this run."""
 
     span: Span
     why: str
 
 
+class CannotLoadStudyError(RuntimeError):
+    """This process cannot load the study, usually because a package is not installed."""
+
+
 def compute(simulator: Simulator, task: Task) -> list[Progress | Halt]:
-    """A result for each span that was reached. Time and room are looked at after each piece."""
+    """Compute a task, and return a result for each span that was reached before time or room ran out.
+
+    Both limits are checked after each block, or after each sample of `per_replicate` code.
+    """
     results: list[Progress | Halt] = []
     deadline, room = time.monotonic() + task.seconds, task.room
     with one_blas_thread():
@@ -77,21 +90,11 @@ def _attempt(simulator: Simulator, span: Span, deadline: float, room: int) -> Pr
         return Halt(span, describe(error))
 
 
-def cut(span: Span, grain: int, pieces: int) -> list[Span]:
-    """`span` in at most so many pieces, cut at multiples of `grain`."""
-    first, end = span.start // grain, -(-span.stop // grain)
-    step = -(-(end - first) // pieces)
-    return [
-        span._replace(start=max(at * grain, span.start), stop=min((at + step) * grain, span.stop))
-        for at in range(first, end, step)
-    ]
-
-
-class UnfitError(RuntimeError):
-    """This process cannot load the study."""
-
-
 def pack(study: Study) -> bytes:
+    """Pickle a study so that a worker can load it without the user's files.
+
+    The user's own modules are pickled by value. Installed packages are only named.
+    """
     lean = study.replace(attachments=None, exclude=None, source={})
     parts = [*(function for _, _, function in lean.functions()), *lean.factors.values(), lean.targets]
     registered = cloudpickle.list_registry_pickle_by_value()
@@ -100,7 +103,7 @@ def pack(study: Study) -> bytes:
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
-        _Pickler(file).dump((lean, sorted(filter(_is_here, walk.imports))))
+        _Pickler(file).dump((lean, sorted(filter(_is_installed, walk.imports))))
         return file.getvalue()
     except (TypeError, pickle.PicklingError) as error:
         raise InputError(
@@ -113,22 +116,28 @@ def pack(study: Study) -> bytes:
 
 
 def unpack(packed: bytes) -> Study:
-    """A package that the study's functions import as they run must be there too, or they would all fail."""
+    """Load a packed study, and check that the packages which its functions import are installed here.
+
+    Without that check, an import inside a function would fail in every replicate and be counted as its error.
+    """
     try:
         study, imports = pickle.loads(packed)
     except Exception as error:
-        raise UnfitError(f"{type(error).__name__}: {error}") from None
-    if missing := [name for name in imports if not _is_here(name)]:
-        raise UnfitError(f"it lacks {', '.join(missing)}")
+        raise CannotLoadStudyError(f"{type(error).__name__}: {error}") from None
+    if missing := [name for name in imports if not _is_installed(name)]:
+        raise CannotLoadStudyError(f"it lacks {', '.join(missing)}")
     return study
 
 
-def _is_here(package: str) -> bool:
+def _is_installed(package: str) -> bool:
     return package in sys.modules or importlib.util.find_spec(package) is not None
 
 
 class _Pickler(cloudpickle.Pickler):
-    """What holds a global generator, as SciPy's distributions do, gets the worker's own and not a copy."""
+    """Pickles global random generators by name, so that the worker uses its own instead of a copy.
+
+    This matters for objects that hold one, as SciPy's distributions do.
+    """
 
     def reducer_override(self, value: Any) -> Any:
         for name, generator in GLOBAL_GENERATORS.items():

@@ -1,7 +1,4 @@
-"""The arrays of a store, and the metadata files that describe them.
-
-The entries of the `causes` array: what went wrong for one estimator in one cell.
-"""
+"""The layout of a store: its arrays and their chunks, its metadata files, and the entries of `causes`."""
 
 import functools
 import hashlib
@@ -21,20 +18,23 @@ from zarr.storage import MemoryStore, StorePath
 
 from simstudy.engine import replicates as witness
 from simstudy.engine.failures import Cause
-from simstudy.store.backends.files import Location
+from simstudy.store.backends import Location
 from simstudy.store.manifest import USUAL_VARIABLES, Manifest
 from simstudy.study.measures import GROUPS, RETURNED
 
 ROOT = "zarr.json"
 SPARE = "simstudy.json"
-"""A copy of the root's attributes, written ahead of it."""
+"""The file with a spare copy of the root's attributes. It is written before the root."""
 
 ASIDE = "moving-aside"
-"""The folder in which arrays take on a new layout."""
+"""The folder into which arrays are rewritten when their layout changes."""
 RECORDS = "time-and-witness"
-"""For each result, its timings by group and then its witness. They differ from run to run, so this array has
-no metadata file, and is no part of the Zarr group."""
+"""The array that holds, for each result, its timings by group and then its witness.
+
+These differ from run to run, so the array has no metadata file and is not part of the Zarr group.
+"""
 TIMINGS = 2 * GROUPS
+"""The length of the timings in a record: a count of replicates, and their CPU seconds, for each group."""
 
 _LABEL_CHUNK = 4096
 
@@ -42,23 +42,26 @@ Tile = tuple[int, ...]
 """The chunk index of some neighbouring cells and estimators, the same in every array."""
 
 
-class Spec(NamedTuple):
+class ArraySpec(NamedTuple):
+    """All that is needed to create or open one Zarr array."""
+
     dimensions: tuple[str, ...]
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     dtype: str
     fill: float | str
     coordinates: str = ""
+    """The names of the study's groups, for the attribute from which xarray learns of them."""
 
 
-def specs(manifest: Manifest) -> dict[str, Spec]:
-    """Every array of a store, by name."""
+def specs(manifest: Manifest) -> dict[str, ArraySpec]:
+    """Describe every array of a store, by name."""
 
-    def by_cell(dtype: str, fill: float | str, **axes: tuple[int, int]) -> Spec:
+    def by_cell(dtype: str, fill: float | str, **axes: tuple[int, int]) -> ArraySpec:
         lengths, chunks = zip(*axes.values(), strict=True) if axes else ((), ())
         dimensions = (*manifest.dimensions, *axes)
         shape = (*manifest.shape, *lengths)
-        return Spec(dimensions, shape, (*manifest.tile, *chunks), dtype, fill, " ".join(manifest.groups))
+        return ArraySpec(dimensions, shape, (*manifest.tile, *chunks), dtype, fill, " ".join(manifest.groups))
 
     parts, statistics, responses = len(manifest.runs), len(manifest.statistics), manifest.kept_responses
     arrays = {
@@ -74,21 +77,26 @@ def specs(manifest: Manifest) -> dict[str, Spec]:
         arrays |= dict.fromkeys(names, by_cell("float64", np.nan, **axes))
     for name, (dimension, values) in coordinates(manifest).items():
         dtype, fill = ("str", "") if values.dtype == object else (values.dtype.name, 0)
-        arrays[name] = Spec((dimension,), values.shape, (_LABEL_CHUNK,), dtype, fill)
+        arrays[name] = ArraySpec((dimension,), values.shape, (_LABEL_CHUNK,), dtype, fill)
     return arrays
 
 
 def array_of(variable: str) -> str:
-    """The array of a kept variable. No factor can have its name, even on a disk that ignores case."""
+    """Return the name of the array that holds a kept variable, such as the estimate or a returned score.
+
+    The name cannot clash with that of a factor, even on a disk that ignores case.
+    """
     if not variable.startswith(RETURNED):
         return {"p": "p-value", "df": "t-df"}.get(variable, variable)
     name = variable.removeprefix(RETURNED)
     plain = re.sub(r"[^a-z0-9_]", "_", name.lower())[:40]
-    return f"score-{plain}" + f"-{hashlib.sha256(name.encode()).hexdigest()[:8]}" * (plain != name)
+    if plain == name:
+        return f"score-{plain}"
+    return f"score-{plain}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
 
 
 def coordinates(manifest: Manifest) -> dict[str, tuple[str, np.ndarray]]:
-    """The dimension and values of every coordinate."""
+    """Return the dimension and the values of every coordinate array, by name."""
     dimension_of = {name: name for name in manifest.dimensions} | {
         n: g[0] for n, g in manifest.groups.items()
     }
@@ -98,15 +106,19 @@ def coordinates(manifest: Manifest) -> dict[str, tuple[str, np.ndarray]]:
     }
 
 
-def attachment_spec(rows: int, columns: int) -> Spec:
-    return Spec(("row", "column"), (rows, columns), (max(min(rows, 2**17), 1), columns), "float64", np.nan)
+def attachment_spec(rows: int, columns: int) -> ArraySpec:
+    """Describe the array of an attachment, a table of numbers that is stored beside the results."""
+    return ArraySpec(
+        ("row", "column"), (rows, columns), (max(min(rows, 2**17), 1), columns), "float64", np.nan
+    )
 
 
-def open_array(location: Location, name: str, spec: Spec) -> zarr.Array:
+def open_array(location: Location, name: str, spec: ArraySpec) -> zarr.Array:
+    """Open an array from its description, without reading its metadata file."""
     return _array(StorePath(location.zarr, name), spec)
 
 
-def write_whole(location: Location, name: str, spec: Spec, values: np.ndarray) -> None:
+def write_whole(location: Location, name: str, spec: ArraySpec, values: np.ndarray) -> None:
     """Write an array without reading its old chunks, which may be damaged or of another type."""
     chunks: dict[str, Any] = {}
     _array(StorePath(MemoryStore(chunks)), spec)[...] = values
@@ -114,14 +126,17 @@ def write_whole(location: Location, name: str, spec: Spec, values: np.ndarray) -
         location.put(f"{name}/{key}", content.to_bytes())
 
 
-def array_document(spec: Spec) -> dict[str, Any]:
-    """The content of an array's `zarr.json`."""
+def array_document(spec: ArraySpec) -> dict[str, Any]:
+    """Return the content of an array's `zarr.json`."""
     buffers = _metadata(spec).to_buffer_dict(zarr.core.buffer.default_buffer_prototype())
     return json.loads(buffers[ROOT].to_bytes())
 
 
 def documents(manifest: Manifest) -> dict[str, dict[str, Any]]:
-    """Every metadata file by key. The root comes last: it holds all the others, and commits them."""
+    """Return the content of every metadata file, by key.
+
+    The root comes last. It holds a copy of all the others, so writing it is what makes a change take effect.
+    """
     hidden = [RECORDS, *manifest.moving]
     arrays = {name: array_document(spec) for name, spec in specs(manifest).items() if name not in hidden}
     consolidated = {"kind": "inline", "must_understand": False, "metadata": arrays}
@@ -132,12 +147,13 @@ def documents(manifest: Manifest) -> dict[str, dict[str, Any]]:
 
 
 def tiles(manifest: Manifest) -> Iterator[Tile]:
+    """Return the index of every tile."""
     counts = (-(-length // chunk) for length, chunk in zip(manifest.shape, manifest.tile, strict=True))
     return itertools.product(*map(range, counts))
 
 
 def region(manifest: Manifest, tile: Tile) -> tuple[slice, ...]:
-    """The cells and estimators of a tile."""
+    """Return the slices that select a tile's results from an array."""
     return tuple(
         slice(index * chunk, min((index + 1) * chunk, length))
         for index, chunk, length in zip(tile, manifest.tile, manifest.shape, strict=True)
@@ -145,22 +161,23 @@ def region(manifest: Manifest, tile: Tile) -> tuple[slice, ...]:
 
 
 def place_of(manifest: Manifest, result: Sequence[int]) -> tuple[Tile, tuple[int, ...]]:
-    """The tile of one result, and its position in that."""
+    """Return the tile that holds a result, and the result's position within that tile."""
     tile, at = zip(*map(divmod, result, manifest.tile), strict=True)
     return tile, at
 
 
 def chunk_key(name: str, *index: int) -> str:
+    """Return the key of a chunk's file or, for a shorter index, of the folder that holds such chunks."""
     return "/".join([name, "c", *map(str, index)])
 
 
-def _array(path: StorePath, spec: Spec) -> zarr.Array:
-    """An array that writes every chunk, even one of fill values, so that a missing chunk means loss."""
+def _array(path: StorePath, spec: ArraySpec) -> zarr.Array:
+    """Make an array that writes every chunk, even one of fill values, so a missing chunk means damage."""
     return zarr.Array(AsyncArray(_metadata(spec), path, ArrayConfig(order="C", write_empty_chunks=True)))
 
 
 @functools.lru_cache(maxsize=256)
-def _metadata(spec: Spec) -> Any:
+def _metadata(spec: ArraySpec) -> Any:
     return zarr.create_array(
         MemoryStore(),
         shape=spec.shape,
@@ -168,35 +185,57 @@ def _metadata(spec: Spec) -> Any:
         dtype=str if spec.dtype == "str" else spec.dtype,
         fill_value=spec.fill,
         dimension_names=spec.dimensions,
-        compressors=[ZstdCodec(level=-1), Crc32cCodec()],  # the default codecs miss flipped bits
+        compressors=[ZstdCodec(level=-1), Crc32cCodec()],  # Zarr's default codecs miss flipped bits
         attributes={"coordinates": spec.coordinates} if spec.coordinates else None,
         zarr_format=3,
     ).metadata
 
 
-class Log(NamedTuple):
-    """The causes among the first `samples` samples, and why the cell got no further, if it halted."""
+class CauseLog(NamedTuple):
+    """What went wrong for one result: the causes among its first `samples`, and why it halted, if it did."""
 
     samples: int = 0
     causes: tuple[Cause, ...] = ()
     halted: str = ""
 
 
-def encode(log: Log) -> str:
-    """The lasting entry. It does not depend on how the cell was cut into tasks."""
+def encode_log(log: CauseLog) -> str:
+    """Return the entry of `causes` for a log. It does not depend on how the cell was cut into tasks."""
     if not (log.causes or log.halted):
         return ""
     return json.dumps([log._replace(samples=max((cause.sample + 1 for cause in log.causes), default=0))])
 
 
-def encode_change(committed: Log, coming: Log) -> str:
-    """The entry while new sums are being written. It holds the logs for both the old and the new."""
-    return encode(committed) if coming == committed else json.dumps([committed, coming])
+def encode_pending_log(committed: CauseLog, coming: CauseLog) -> str:
+    """Return the entry of `causes` to hold while new sums are being written.
+
+    It has the logs for both the old sums and the new, so that it is right whether or not the commit finishes.
+    """
+    return encode_log(committed) if coming == committed else json.dumps([committed, coming])
 
 
-def decode(text: str, samples_done: int) -> Log:
-    """The log that goes with the committed sums."""
+def decode_log(text: str, samples_done: int) -> CauseLog:
+    """Return the log in an entry of `causes` that belongs with the sums of `samples_done` samples."""
     for samples, causes, halted in reversed(json.loads(text or "[]")):
         if samples <= samples_done:
-            return Log(samples, tuple(Cause(*cause) for cause in causes), halted)
-    return Log()
+            return CauseLog(samples, tuple(Cause(*cause) for cause in causes), halted)
+    return CauseLog()
+
+
+class ParsedCause(NamedTuple):
+    """What the text of a cause says about the exception behind it."""
+
+    text: str
+    exception: str
+    """The name of the exception's class. For a cause that is no exception, it is some other text."""
+    from_user_code: bool
+    """Whether the exception passed through the user's code, and was not raised by simstudy alone."""
+
+
+def parse_cause(text: str) -> ParsedCause:
+    """Split the text of a cause into fields. No other code may look inside that text.
+
+    Formats 1 and 2 store an exception only as the line that `engine.failures.describe` writes, such as
+    `ValueError: no donors (in impute, line 12)`.
+    """
+    return ParsedCause(text, text.partition(":")[0], bool(re.search(r" \(in .+, line \w+\)$", text)))

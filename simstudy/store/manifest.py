@@ -14,25 +14,33 @@ from typing import Any
 import numpy as np
 
 from simstudy.engine.tally import parts_for
-from simstudy.fingerprint.hashes import differ, fingerprints
-from simstudy.store.records import WHOLE_STUDY, Parts, Record, parts_of
+from simstudy.fingerprint.hashes import differ
+from simstudy.store import format1
+from simstudy.store.records import ALL_MEASURES, WHOLE_STUDY, Parts, Record, parts_of
 from simstudy.study.labels import Label, label_key
 from simstudy.study.mcse import Precision
-from simstudy.study.measures import GROUPS, RETURNED, STATISTICS, Catalogue, Score
+from simstudy.study.measures import GROUPS, RETURNED, STATISTICS, Catalogue
 from simstudy.study.study import Study, kept_responses
 from simstudy.version import __version__
 
 FORMAT = 2
+"""The store format that this version writes, and the newest that it reads."""
 USUAL_VARIABLES = ("estimate", "variance", "low", "high", "truth")
+"""The arrays of kept replicates that every store has, unless it keeps none."""
 LAYOUT = ("statistics", "runs", "variables", "tile", "sample_chunk", "moving", "format")
-"""The fields that say where numbers lie, and nothing of what they mean."""
+"""The fields of a manifest that say only where numbers are stored. Changing them changes no result."""
 
 _CHUNK_BYTES = 2**21
 
 
 @dataclass(frozen=True)
 class Manifest:
-    """Dimensions are the factors, then any `target`, then `estimator`. Labels are only ever appended."""
+    """The settings, labels, fingerprints and layout of a store. It is saved as JSON in the root's attributes.
+
+    The store's dimensions are the study's factors, then `target` if there are targets, then `estimator`.
+    Labels are only ever appended, so a store may hold more than the latest study that was run into it asks
+    for.
+    """
 
     name: str
     seed: int
@@ -43,6 +51,7 @@ class Manifest:
     alpha: float
     precision: dict[str, Any] | None
     own_measures: list[str]
+    """The names of the measures that the study defines itself."""
     has_truth: bool
     has_targets: bool
     labels: dict[str, list[Label]]
@@ -52,34 +61,41 @@ class Manifest:
     excluded: list[int]
     """The latest study's excluded cells, as flat indices into its own grid."""
     null: str | None
-    """For each cell and target of the store, whether the null hypothesis holds: 1, 0 or ?."""
+    """One character for each cell and target: 1 if the null hypothesis holds, 0 if not, ? if unknown."""
     groups: dict[str, tuple[str, dict[str, str]]]
+    """For each grouping, the dimension that it groups and the group of each label."""
     parts: Parts
+    """The fingerprints and the description of each part of the study."""
     accepted: list[dict[str, Any]]
-    """The changes of parts across which the user has chosen to keep results."""
+    """The changes of parts that the user has accepted, keeping the earlier results."""
     sequential: list[str]
-    """The parts that keep the streams of format 1: "generate", and "estimator LABEL"."""
+    """The parts that keep the random streams of format 1, as "generate" or "estimator LABEL"."""
     erasures: int
-    """How often results have been discarded."""
+    """How often results have been discarded. It tells a reader that what it has read may be out of date."""
     longest: int
     """The most samples that a cell may have."""
     capacity: int
-    """The length of the `sample` dimension."""
+    """The length of the `sample` dimension: the most samples of a cell whose replicates are kept."""
     statistics: list[str]
+    """The labels of the `statistic` dimension of the sums."""
     runs: list[str]
-    """The labels of the `part` dimension."""
+    """The labels of the `part` dimension of the sums, which keeps unfinished runs of samples apart."""
     variables: list[str]
-    """Those of the kept replicates that any estimator has given."""
+    """The variables of the kept replicates that any estimator has returned so far."""
     tile: list[int]
     """The chunk length along each dimension."""
     sample_chunk: int
+    """The chunk length along the `sample` dimension."""
     moving: list[str]
-    """The arrays whose chunks still lie aside, halfway through a change of layout."""
+    """The arrays whose chunks are in the folder `layout.ASIDE`, halfway through a change of layout."""
     attachments: dict[str, dict[str, Any]]
     source: dict[str, Any]
+    """Where the study came from, such as a paper's name or the path and text of a file."""
     versions: dict[str, str]
+    """The versions of simstudy, Python and the libraries with which the store was created."""
     format: int = FORMAT
     _text: str = field(default="", init=False, compare=False, repr=False)
+    """The JSON text that was read, if any. It is written back as it was, to keep its checksum."""
 
     @property
     def dimensions(self) -> tuple[str, ...]:
@@ -87,12 +103,13 @@ class Manifest:
 
     @property
     def factors(self) -> tuple[str, ...]:
-        """To a reader, `target` is one of them."""
+        """All dimensions but `estimator`. Tables and figures treat `target` as a factor too."""
         return self.dimensions[:-1]
 
     @property
     def cell_factors(self) -> tuple[str, ...]:
-        return self.dimensions[: -1 - self.has_targets]
+        """The study's own factors, whose levels make up a cell."""
+        return self.dimensions[:-2] if self.has_targets else self.dimensions[:-1]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -100,13 +117,14 @@ class Manifest:
 
     @cached_property
     def catalogue(self) -> Catalogue:
+        """The measures that can be computed from this store."""
         titles = (row.rpartition(":")[0] for row in self.statistics if row.startswith(RETURNED))
         returned = [title.removeprefix(RETURNED) for title in dict.fromkeys(titles)]
         return Catalogue(self.alpha, self.own_measures, returned, self.has_truth, self.null is not None)
 
     @property
     def is_imported(self) -> bool:
-        """Whether other software made its replicates."""
+        """Whether its replicates were made by other software and imported."""
         return "imported" in self.source
 
     @property
@@ -140,14 +158,14 @@ class Manifest:
         return np.where(marks == b"?", -1, marks == b"1").reshape(self.shape[:-1])
 
     def by_column(self, results: np.ndarray) -> np.ndarray:
-        """The latest study's part of an array over the store's results, as its cells × columns."""
+        """Select the latest study's results from an array, with axes for the factors and the columns."""
         return results[self.in_study].reshape(*self.included.shape, -1)
 
     def replace(self, **changes: Any) -> "Manifest":
         return dataclasses.replace(self, **changes)
 
     def coordinate(self, name: str) -> np.ndarray:
-        """The values of a dimension or a group, as one type."""
+        """Return the labels of a dimension or a grouping, as numbers if all are numbers or else as text."""
         if name in self.groups:
             dimension, groups = self.groups[name]
             return np.array([groups.get(label_key(label), "") for label in self.labels[dimension]], object)
@@ -155,7 +173,11 @@ class Manifest:
         return values if values.dtype.kind in "bif" else np.array(list(map(str, self.labels[name])), object)
 
     def definitions(self, place: str) -> dict[str, Record]:
-        """`parts[place]`, with the levels that are plain labels, for which 10, 10.0 and "10" all differ."""
+        """Return the records of the parts in one place, by key.
+
+        Unlike `parts[place]`, this includes the levels that are plain values. Their record is their `repr`,
+        so that 10, 10.0 and "10" count as different although they share a label.
+        """
         plain = {key: repr(label) for key, label in _by_key(self.labels.get(place, [])).items()}
         records = {
             key: dict.fromkeys(("source", "fingerprint", "description"), v) for key, v in plain.items()
@@ -163,29 +185,31 @@ class Manifest:
         return records | self.parts.get(place, {})
 
     def to_attributes(self) -> dict[str, Any]:
+        """Return the attributes of the store's root: the format, the manifest as JSON, and its checksum."""
         names = (each.name for each in dataclasses.fields(self) if each.init and each.name != "format")
         text = self._text or json.dumps({name: getattr(self, name) for name in names})
         return {"simstudy_format": self.format, "manifest": text, "manifest_sha256": _sha256(text)}
 
     @classmethod
     def from_attributes(cls, attributes: Mapping[str, Any]) -> "Manifest | None":
-        """The manifest in a store's attributes, or None if it is absent or fails its checksum."""
+        """Read the manifest from a store's attributes. Return None if it is absent or fails its checksum."""
         text = attributes.get("manifest")
         if not isinstance(text, str) or attributes.get("manifest_sha256") != _sha256(text):
             return None
         fields = json.loads(text)
-        manifest = cls(**(fields if "statistics" in fields else _from_format_1(fields)))
+        manifest = cls(**(format1.upgrade_fields(fields) if format1.wrote(fields) else fields))
         object.__setattr__(manifest, "_text", text)
         return manifest
 
 
 def manifest_of(study: Study, like: Manifest | None = None) -> Manifest:
-    """The manifest of a new store for `study`, with fingerprints of the kinds that `like` has."""
+    """Make the manifest of a new store for `study`.
+
+    If `like` is given, the fingerprints are of the kind that it has, so that the two can be compared.
+    """
     labels: dict[str, list[Any]] = study.labels | study.columns
     longest = int(study.precision.max_samples if study.precision else study.samples)
     bounds = {name: float(bound) for name, bound in study.precision.mcse.items()} if study.precision else {}
-    records = [record for members in like.parts.values() for record in members.values()] if like else []
-    format_1 = like.own_measures if like and any("source" not in record for record in records) else None
     manifest = Manifest(
         name=study.name,
         seed=int(study.seed),
@@ -206,7 +230,7 @@ def manifest_of(study: Study, like: Manifest | None = None) -> Manifest:
             name: (dimension, {label_key(label): str(group) for label, group in groups.items()})
             for name, (dimension, groups) in study.groups.items()
         },
-        parts=parts_of(study, format_1),
+        parts=parts_of(study, format1.recorded_measures(like) if like else None),
         accepted=[],
         sequential=[],
         erasures=0,
@@ -222,11 +246,15 @@ def manifest_of(study: Study, like: Manifest | None = None) -> Manifest:
         source=dict(study.source),
         versions=library_versions(),
     )
-    return _chunked(manifest)
+    return _with_chunk_sizes(manifest)
 
 
 def grown(old: Manifest, new: Manifest, reached: int) -> Manifest:
-    """The manifest of the store `old`, whose longest cell has `reached` samples, once it also holds `new`."""
+    """Return the manifest of the store `old` once it also holds the study whose manifest is `new`.
+
+    `reached` is the number of samples in the store's longest cell. The store keeps its chunk sizes, unless it
+    would then have more than about twice as many files as a new store.
+    """
     labels, asked = {}, {}
     for dimension in old.dimensions:
         union = _by_key([*old.labels[dimension], *new.labels[dimension]])
@@ -242,7 +270,7 @@ def grown(old: Manifest, new: Manifest, reached: int) -> Manifest:
         asked=asked,
         null=_grown_null(old, new, labels, asked),
         groups=groups,
-        parts={place: _merged(old, new, place) for place in new.parts},
+        parts={place: _merged_parts(old, new, place) for place in new.parts},
         longest=max(old.longest, new.longest),
         capacity=old.capacity if reached > old.capacity else max(reached, new.capacity),
         statistics=in_order([*old.statistics, *new.statistics]),
@@ -250,24 +278,24 @@ def grown(old: Manifest, new: Manifest, reached: int) -> Manifest:
         **{name: getattr(old, name) for name in ("accepted", "sequential", "erasures", "attachments")},
         **{name: getattr(old, name) for name in ("variables", "tile", "sample_chunk", "versions")},
     )
-    afresh = _chunked(manifest)
-    return afresh if _chunks(manifest) > 2 * _chunks(afresh) + 4 else manifest
+    afresh = _with_chunk_sizes(manifest)
+    return afresh if _count_chunks(manifest) > 2 * _count_chunks(afresh) + 4 else manifest
 
 
 def changed_parts(old: Manifest, new: Manifest) -> Iterator[tuple[str, str]]:
-    """The place and label of each part that `new` defines otherwise than `old` did."""
+    """Yield the place and the key of each part that both manifests have, and that differs between them."""
     for place in new.parts:
         before, after = old.definitions(place), new.definitions(place)
         for key, part in after.items():
             if key in before and differ(before[key], part):
-                if (place, key) == (WHOLE_STUDY, "measures"):  # format 1 has one record for them all
+                if (place, key) == (WHOLE_STUDY, ALL_MEASURES):
                     yield from (("measure", name) for name in old.own_measures if name in new.own_measures)
                 else:
                     yield place, key
 
 
 def in_order(statistics: Iterable[str]) -> list[str]:
-    """An order that does not depend on when each arrived."""
+    """Sort statistics into an order that does not depend on when each was added to the store."""
     return [*STATISTICS, *sorted(set(statistics) - set(STATISTICS))]
 
 
@@ -276,67 +304,48 @@ def library_versions() -> dict[str, str]:
     return {"simstudy": __version__, "python": platform.python_version(), **libraries}
 
 
-def _from_format_1(fields: dict[str, Any]) -> dict[str, Any]:
-    fields["parts"][WHOLE_STUDY]["same_data"] = fingerprints([]) | {"description": "[]"}
-    return fields | {
-        "format": 1,
-        "alpha": round(1 - fields["confidence"], 14),
-        "has_truth": True,
-        "has_targets": False,
-        "null": None,
-        "accepted": [],
-        "sequential": ["generate", *(f"estimator {label}" for label in fields["labels"]["estimator"])],
-        "erasures": 0,
-        "longest": fields["capacity"],
-        "statistics": [
-            *STATISTICS,
-            *(row for name in fields["own_measures"] for row in Score(name).rows[:2]),
-        ],
-        "runs": ["whole blocks", "last block"],
-        "variables": [] if fields["keep"] == "none" else sorted(USUAL_VARIABLES),
-        "moving": [],
-    }
-
-
 def _null_of(study: Study) -> str | None:
+    """Evaluate the study's `null` for every cell and target, as the text of `Manifest.null`."""
     if study.null is None:
         return None
     null = study.bind("null", study.null)
     targets = [{"target": label} for label in study.target_labels] or [{}]
     cells = (study.levels_of(cell) for cell in np.ndindex(study.shape))
-    return "".join("01"[bool(null(levels | target))] for levels in cells for target in targets)
+    return "".join("1" if null(levels | target) else "0" for levels in cells for target in targets)
 
 
 def _grown_null(old: Manifest, new: Manifest, labels: Mapping, asked: Mapping) -> str | None:
+    """Return `Manifest.null` for the grown store. It is unknown in cells that neither study has."""
     if new.null is None:
         return None
     nulls = np.full([len(labels[factor]) for factor in old.factors], -1)
     nulls[tuple(map(slice, old.nulls.shape))] = old.nulls
     nulls[np.ix_(*(asked[factor] for factor in old.factors))] = new.nulls
-    return "".join("01?"[mark] for mark in nulls.flat)
+    marks = {1: "1", 0: "0", -1: "?"}
+    return "".join(marks[mark] for mark in nulls.ravel().tolist())
 
 
-def _merged(old: Manifest, new: Manifest, place: str) -> dict[str, Record]:
-    """The parts of `new`, and those that only earlier studies asked for."""
+def _merged_parts(old: Manifest, new: Manifest, place: str) -> dict[str, Record]:
+    """Return the parts of `new` in one place, with those that only earlier studies asked for."""
     if place == WHOLE_STUDY:
-        return {key: part for key, part in new.parts[place].items() if key != "measures"}
+        return {key: part for key, part in new.parts[place].items() if key != ALL_MEASURES}
     asked = new.definitions(place)
-    return {key: part for key, part in old.parts.get(place, {}).items() if key not in asked} | new.parts[
-        place
-    ]
+    earlier = {key: part for key, part in old.parts.get(place, {}).items() if key not in asked}
+    return earlier | new.parts[place]
 
 
 def _by_key(labels: list[Label]) -> dict[str, Label]:
     return {label_key(label): label for label in labels}
 
 
-def _chunked(manifest: Manifest) -> Manifest:
-    """With chunks of about 2 MB: all estimators, and as many neighbouring cells as fit."""
+def _with_chunk_sizes(manifest: Manifest) -> Manifest:
+    """Choose chunks of about 2 MB, each with all estimators and as many neighbouring cells as fit."""
     *shape, estimators = manifest.shape
     sample_bytes = 8 * estimators * max(manifest.kept_responses, 1)
     sample_chunk = int(min(max(manifest.capacity, 256), max(_CHUNK_BYTES // sample_bytes, 1)))
     sums_bytes = 8 * estimators * len(manifest.runs) * len(manifest.statistics) * GROUPS
-    room = _CHUNK_BYTES // max(sums_bytes, sample_bytes * sample_chunk * (manifest.keep != "none"))
+    kept_bytes = 0 if manifest.keep == "none" else sample_bytes * sample_chunk
+    room = _CHUNK_BYTES // max(sums_bytes, kept_bytes)  # in cells
     tile = [estimators]
     for levels in reversed(shape):
         tile.insert(0, math.ceil(levels / math.ceil(levels / max(room, 1))))
@@ -344,12 +353,13 @@ def _chunked(manifest: Manifest) -> Manifest:
     return manifest.replace(tile=tile, sample_chunk=sample_chunk)
 
 
-def _chunks(manifest: Manifest) -> int:
-    """Those of one array of replicates, and of the sums."""
+def _count_chunks(manifest: Manifest) -> int:
+    """Count the chunks of the sums and of one array of kept replicates."""
     tiles = math.prod(
         -(-length // chunk) for length, chunk in zip(manifest.shape, manifest.tile, strict=True)
     )
-    return tiles * (1 + bool(manifest.kept_responses) * -(-manifest.capacity // manifest.sample_chunk))
+    sample_chunks = -(-manifest.capacity // manifest.sample_chunk) if manifest.kept_responses else 0
+    return tiles * (1 + sample_chunks)
 
 
 def _sha256(text: str) -> str:

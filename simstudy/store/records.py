@@ -14,16 +14,28 @@ from simstudy.study.labels import label_key
 from simstudy.study.study import Study, labels_in
 
 WHOLE_STUDY = ""
-"""The place of the parts that every result depends on. The others are dimensions, and "measure"."""
+"""The place of the parts on which every result depends.
+
+A part is identified by a place and a key. The other places are the store's dimensions, and "measure".
+"""
 SETTINGS = ("seed", "responses_per_sample", "keep", "confidence", "same_data", "factors")
+"""The parts of the whole study that are plain values. A change of one can never be accepted."""
 CODE = ("generate", "prepare", "truth", "block")
+"""The parts of the whole study that may be functions."""
+ALL_MEASURES = "measures"
+"""The key of the one record that format 1 has for all the study's own measures together."""
 
 Record = dict[str, Any]
 Parts = dict[str, dict[str, Record]]
+"""Records by place, and then by key."""
 
 
 def parts_of(study: Study, format_1: Collection[str] | None = None) -> Parts:
-    """`format_1` names the own measures of a store whose records are of that format, to compare with it."""
+    """Return the record of every part of a study.
+
+    To compare the study with a store whose records are of format 1, pass that store's own measures as
+    `format_1`. The fingerprints are then computed as format 1 computed them.
+    """
     whole = {name: getattr(study, name) for name in (*SETTINGS, *CODE)}
     whole |= {"factors": sorted(study.factors), "same_data": sorted(study.same_data)}
     by_label = {name: levels if isinstance(levels, Mapping) else {} for name, levels in study.factors.items()}
@@ -32,7 +44,7 @@ def parts_of(study: Study, format_1: Collection[str] | None = None) -> Parts:
     if isinstance(study.truth, Mapping):
         whole["truth"], by_label["target"] = "a number for each target", study.truth
     if format_1 is not None:
-        whole["measures"] = {name: study.measures.get(name) for name in format_1}
+        whole[ALL_MEASURES] = {name: study.measures.get(name) for name in format_1}
     old = format_1 is not None
     parts = {
         place: {label_key(label): _record(part, format_1=old) for label, part in members.items()}
@@ -45,13 +57,16 @@ def parts_of(study: Study, format_1: Collection[str] | None = None) -> Parts:
 
 
 def _record(part: Any, **options: bool) -> Record:
-    """An estimator that needs the truth is a yardstick: reports show it, and do not recommend it."""
+    """Return a part's fingerprints and description.
+
+    An estimator that needs the truth is marked as a yardstick: reports show it, but do not recommend it.
+    """
     yardstick = {"yardstick": True} if getattr(part, "needs_truth", False) is True else {}
     return {**fingerprints(part, **options), "description": _describe(part), **yardstick}
 
 
 def _describe(part: Any) -> str:
-    """A part as its author wrote it, as nearly as can be told."""
+    """Describe a part as nearly as possible in the form in which its author wrote it."""
     if isinstance(part, PerReplicate | Compiled):
         return _describe(part.function)
     if isinstance(own := getattr(part, "description", None), str) and own:

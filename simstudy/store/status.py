@@ -1,53 +1,57 @@
-"""How far a store has come, and what is still wanted of it.
-
-A store's state, told to its user.
-"""
+"""How far a store has come and what its study still needs (`State`), and how that is told to the user."""
 
 import itertools
 import typing
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from simstudy.engine.failures import Effect
 from simstudy.engine.replicates import tests_zero_against_truth
 from simstudy.errors import counted
-from simstudy.store.layout import Log, Tile
+from simstudy.store.layout import CauseLog, Tile
 from simstudy.store.manifest import Manifest
 from simstudy.store.reader import DamageError, Store, samples_done, witnesses_in
 from simstudy.study.labels import Label, tidy
 from simstudy.study.measures import Score, Sums
 
 FAILURE_COLUMNS = ("effect", "cause", "replicates", "sample", "response")
+"""The fields of a record from `State.failures`, after its labels."""
 _FLAGS = ("precise", "useful", "witnessed", "unscored", "misses_truth")
+"""The arrays of `State` that hold True or False."""
+_EFFECTS = ("halted", *typing.get_args(Effect))
+_ERRORS = ("halted", "error")
+_SHOWN = 15
 
 
 @dataclass(eq=False)
 class State:
-    """Arrays over the store's cells and estimators. Damaged results count as not done."""
+    """What a store holds, as arrays with one entry for each result. Damaged results count as not done."""
 
     manifest: Manifest
     done: np.ndarray
-    """Samples."""
+    """The number of samples that have been computed."""
     precise: np.ndarray
-    """Whether the precision target, if any, is met."""
+    """Whether the precision target is met. True if there is no target."""
     useful: np.ndarray
-    """Whether any replicate gave a figure."""
+    """Whether any replicate gave an estimate, an interval, a test or a score."""
     witnessed: np.ndarray
-    """Whether it has a witness."""
+    """Whether it has a witness for the replay check."""
     unscored: np.ndarray
-    """Whether one of the study's own measures has missed some of its replicates."""
+    """Whether one of the study's own measures was added too late to see all its replicates."""
     misses_truth: np.ndarray
-    """Whether its test is of 0, for want of a p-value, while its truth is not 0."""
-    logs: dict[tuple[int, ...], Log] = field(default_factory=dict)
+    """Whether it gives no p-value, so that its test is of the value 0, while its truth is not 0."""
+    logs: dict[tuple[int, ...], CauseLog] = field(default_factory=dict)
+    """The causes of failure, for the results that have any."""
     damage: list[str] = field(default_factory=list)
+    """A description of each damaged file that was found."""
 
     @cached_property
     def wanted(self) -> np.ndarray:
-        """The samples that the latest study asks for, or those done, if they are more."""
+        """The number of samples that the latest study asks for, or the number done if that is more."""
         manifest, wanted = self.manifest, self.done.copy()
         done, precise = manifest.by_column(self.done), manifest.by_column(self.precise)
         target = np.maximum(done, (target_samples(manifest, done, precise) * manifest.included)[..., None])
@@ -56,16 +60,15 @@ class State:
 
     @cached_property
     def asked(self) -> np.ndarray:
-        """Whether the latest study includes the cell and the estimator."""
+        """Whether the latest study includes the result."""
         asked = np.zeros(self.done.shape, bool)
-        asked[self.manifest.in_study] = self.manifest.included[
-            (..., *[None] * (1 + self.manifest.has_targets))
-        ]
+        column_axes = (-2, -1) if self.manifest.has_targets else (-1,)
+        asked[self.manifest.in_study] = np.expand_dims(self.manifest.included, column_axes)
         return asked
 
     @property
-    def errors(self) -> dict[tuple[int, ...], Log]:
-        """Where the latest study's code raised, or a cell halted short of its samples."""
+    def errors(self) -> dict[tuple[int, ...], CauseLog]:
+        """The logs of the latest study's results whose code raised an error, or whose cell halted early."""
         return {
             at: log
             for at, log in self.logs.items()
@@ -74,20 +77,25 @@ class State:
 
     @property
     def false_sizes(self) -> list[Label]:
-        """The estimators whose rejections under `null` are no errors, since they test another hypothesis."""
+        """The estimators whose size and power are wrong, because they test another hypothesis than `null`."""
         found = self.misses_truth & (self.manifest.nulls == 1)[..., None]
         by_estimator = found.reshape(-1, found.shape[-1]).any(axis=0)
         return list(itertools.compress(self.manifest.labels["estimator"], by_estimator))
 
     @property
     def complete(self) -> bool:
+        """Whether every result has all the samples that it should have."""
         return bool((self.done == self.wanted).all())
 
     def labels_of(self, at: tuple[int, ...]) -> dict[str, Label]:
+        """Return a result's label along each dimension."""
         return {name: labels[i] for (name, labels), i in zip(self.manifest.labels.items(), at, strict=True)}
 
     def failures(self, asked_only: bool = False) -> list[dict[str, Any]]:
-        """A record for each cause in each cell and estimator. The effect of a halt is "halted"."""
+        """Return a record for each cause in each result.
+
+        A halt counts as a cause with the effect "halted".
+        """
         records = []
         for at, log in sorted(self.logs.items()):
             if asked_only and not self.asked[at]:
@@ -98,15 +106,20 @@ class State:
         return records
 
     def _halt(self, at: tuple[int, ...]) -> str:
+        """Return why a result halted, or an empty string if it did not or needs no more samples."""
         return self.logs[at].halted if self.done[at] < self.wanted[at] else ""
 
     @classmethod
     def empty(cls, manifest: Manifest) -> "State":
+        """Return the state of a store without results."""
         flags: dict[str, Any] = {name: np.zeros(manifest.shape, bool) for name in _FLAGS}
         return cls(manifest, np.zeros(manifest.shape, np.int64), **flags)
 
     def under(self, manifest: Manifest) -> "State":
-        """This state in a store that has grown to `manifest`. Under a new precision it may ask too much."""
+        """Return this state as it would be once the store has grown to `manifest`.
+
+        If the precision target has changed, no result counts as precise, so `wanted` may be too high.
+        """
         grown = State.empty(manifest)
         grown.logs = self.logs
         for name in ("done", *_FLAGS):
@@ -115,7 +128,7 @@ class State:
         return grown
 
     def record(self, store: Store, tile: Tile, region: tuple[slice, ...], sums: np.ndarray) -> None:
-        """Take in one tile."""
+        """Enter one tile into this state, given its sums."""
         done = samples_done(sums)
         records, logs = store.records(tile, required=bool(done.any())), store.logs(tile, done)
         for at, log in logs.items():
@@ -131,7 +144,15 @@ class State:
             self.unscored[region] |= offered < done * self.manifest.responses_per_sample
 
 
+class Note(NamedTuple):
+    """Something to tell the reader of a store. Code chooses among notes by `kind`, never by `text`."""
+
+    kind: Literal["surplus", "wrong null", "imprecise", "accepted change", "late measure"]
+    text: str
+
+
 def read_state(store: Store) -> State:
+    """Read a store's state from its sums. Unlike `verify`, this does not read the kept replicates."""
     state = State.empty(store.manifest)
     for tile, region in store.tiles():
         try:
@@ -142,12 +163,13 @@ def read_state(store: Store) -> State:
 
 
 def is_useful(totals: Sums) -> np.ndarray:
-    """Whether there is an estimate, an interval, a test or a score."""
+    """Return, for each result, whether it has any estimate, interval, test or score."""
     counts = [name for name in totals if name in ("estimates", "intervals") or name.endswith(":count")]
     return np.any([totals[name] > 0 for name in counts], axis=0)
 
 
 def is_precise(store: Store, sums: np.ndarray) -> np.ndarray:
+    """Return, for each result in `sums`, whether it meets the store's precision target."""
     rule = store.manifest.stopping_rule
     if rule is None:
         return np.ones(sums.shape[:-3], bool)
@@ -158,22 +180,18 @@ def is_precise(store: Store, sums: np.ndarray) -> np.ndarray:
 
 
 def target_samples(manifest: Manifest, done: np.ndarray, precise: np.ndarray) -> np.ndarray:
-    """The samples that cells should have now, given their state by column (the last axis)."""
+    """Return how many samples each cell should have now. `done` and `precise` end in an axis of columns."""
     rule = manifest.stopping_rule
-    return (
-        np.full(done.shape[:-1], manifest.samples)
-        if rule is None
-        else rule.target(manifest.samples, done, precise)
-    )
-
-
-_EFFECTS = ("halted", *typing.get_args(Effect))
-_ERRORS = _EFFECTS[:2]
-_SHOWN = 15
+    if rule is None:
+        return np.full(done.shape[:-1], manifest.samples)
+    return rule.target(manifest.samples, done, precise)
 
 
 def status_of(state: State) -> dict[str, Any]:
-    """How far the latest study is. A replicate is done once every estimator has met it."""
+    """Return how far the latest study is, as `simstudy status --json` prints it.
+
+    A replicate counts as done once every estimator has been applied to it.
+    """
     manifest = state.manifest
     done, wanted = (manifest.by_column(samples)[manifest.included] for samples in (state.done, state.wanted))
     lacking = (wanted - done).max(axis=-1)
@@ -190,11 +208,12 @@ def status_of(state: State) -> dict[str, Any]:
         "errors": errors,
         "failures": [cause for cause in causes if cause["effect"] not in _ERRORS],
         "damage": state.damage,
-        "notes": list(notes(state)),
+        "notes": [note.text for note in notes(state)],
     }
 
 
 def as_text(status: dict[str, Any]) -> str:
+    """Format the result of `status_of` for a terminal."""
     verdict = "complete" if status["complete"] else "has errors" if status["errors"] else "incomplete"
     lines = [
         f"{status['study']}: {verdict}",
@@ -207,29 +226,33 @@ def as_text(status: dict[str, Any]) -> str:
         "Damage, which running the study again repairs": status["damage"],
         "Notes": status["notes"],
     }.items():
-        lines += [f"{title}:", *listed(entries)] if entries else []
+        if entries:
+            lines += [f"{title}:", *listed(entries)]
     return "\n".join(lines)
 
 
 def listed(entries: list[str], most: int = _SHOWN) -> list[str]:
+    """Return the first `most` entries as indented lines, and a line that counts the rest."""
     more = [f"and {len(entries) - most:,} more"] if len(entries) > most else []
     return [f"  {entry}" for entry in entries[:most] + more]
 
 
 def describe(cause: dict[str, Any]) -> str:
-    """An entry of `errors` or `failures`, in one line."""
+    """Describe an entry of a status's `errors` or `failures` in one line."""
     first, cells = cause["first"], counted(cause["cells"], "cell")
     where = ", ".join(
         [*(f"{name}={tidy(label)}" for name, label in first["cell"].items()), f"sample {first['sample']}"]
     )
     if cause["effect"] == "halted":
         return f"{cells} halted: {cause['cause']}; first at {where}"
-    where += f", response {first['response']}" if first["response"] else ""
+    if first["response"]:
+        where += f", response {first['response']}"
     extent = f"{counted(cause['replicates'], 'replicate')} in {cells}"
     return f"{cause['estimator']} ({cause['effect']}): {cause['cause']}; {extent}, first at {where}"
 
 
 def size_doubts(state: State) -> Iterator[str]:
+    """Yield a warning if some estimators test another hypothesis than the study's `null`."""
     if names := state.false_sizes:
         yield (
             f"Size and power are wrong for {', '.join(map(str, names))}. An estimator without a p-value "
@@ -237,44 +260,50 @@ def size_doubts(state: State) -> Iterator[str]:
         )
 
 
-def notes(state: State) -> Iterator[str]:
-    """What a reader of the results would not expect."""
+def notes(state: State) -> Iterator[Note]:
+    """Yield the facts about a store that a reader of its results would not expect."""
     manifest, rule = state.manifest, state.manifest.stopping_rule
     most = rule.max_samples if rule else manifest.samples
     if not manifest.is_imported and (surplus := list(_surplus(state, most))):
-        yield (
+        yield Note(
+            "surplus",
             f"The store holds more than the study asks for: {'; '.join(surplus)}. "
-            "Nothing was deleted, and tables include it."
+            "Nothing was deleted, and tables include it.",
         )
-    yield from size_doubts(state)
-    if rule and (short := _cells(state, (state.done >= most) & ~state.precise)):
-        yield (
+    yield from (Note("wrong null", text) for text in size_doubts(state))
+    if rule and (short := _count_cells(state, (state.done >= most) & ~state.precise)):
+        yield Note(
+            "imprecise",
             f"{counted(short, 'cell')} reached max_samples ({most:,}) short of the precision target. "
-            "Raise max_samples and run again to go on."
+            "Raise max_samples and run again to go on.",
         )
     for change in manifest.accepted:
-        yield (
+        yield Note(
+            "accepted change",
             f"Results were kept across a change of {change['part']}, accepted at up to "
-            f"{counted(change['samples'], 'sample')} a cell. {change['replay']}"
+            f"{counted(change['samples'], 'sample')} a cell. {change['replay']}",
         )
-    if unscored := _cells(state, state.unscored):
-        yield (
+    if unscored := _count_cells(state, state.unscored):
+        yield Note(
+            "late measure",
             f"In {counted(unscored, 'cell')}, a measure that was added later lacks the replicates that were "
-            "not kept. Pass --recompute (recompute=True) to run those cells again."
+            "not kept. Pass --recompute (recompute=True) to run those cells again.",
         )
 
 
-def _cells(state: State, results: np.ndarray) -> int:
-    """The latest study's cells that have any of `results`."""
+def _count_cells(state: State, results: np.ndarray) -> int:
+    """Count the latest study's cells in which any of the marked `results` lie."""
     return int(state.manifest.by_column(state.asked & results).any(axis=-1).sum())
 
 
 def _surplus(state: State, most: int) -> Iterator[str]:
+    """Describe the levels, cells and samples that the store holds and the latest study does not ask for."""
     manifest = state.manifest
     for axis, (dimension, labels) in enumerate(manifest.labels.items()):
         dropped = sorted(set(range(len(labels))) - set(manifest.asked[dimension]))
         if held := [str(labels[index]) for index in dropped if state.done.take(index, axis).any()]:
-            yield f"{dimension} {', '.join(held[:5])}{', ...' * (len(held) > 5)}"
+            shown = held if len(held) <= 5 else [*held[:5], "..."]
+            yield f"{dimension} {', '.join(shown)}"
     if excluded := manifest.by_column(state.done)[~manifest.included].any(axis=-1).sum():
         yield counted(excluded, "excluded cell")
     if (longest := np.max(state.done, where=state.asked, initial=0)) > most:
@@ -282,7 +311,10 @@ def _surplus(state: State, most: int) -> Iterator[str]:
 
 
 def _by_cause(state: State) -> list[dict[str, Any]]:
-    """The latest study's failures, added up over cells and targets. A halt has no estimator."""
+    """Add up the latest study's failures over cells and targets, the most serious effects first.
+
+    A halt concerns a whole cell, so it has no estimator.
+    """
     groups: dict[tuple[Any, ...], list[dict[str, Any]]] = {}
     for record in state.failures(asked_only=True):
         estimator = None if record["effect"] == "halted" else record["estimator"]

@@ -1,4 +1,4 @@
-"""Finding flipped, truncated and missing files."""
+"""Checking every file of a store for flipped bits, truncation and loss."""
 
 import itertools
 from collections.abc import Iterator
@@ -14,21 +14,23 @@ from simstudy.store.status import State
 
 
 @dataclass(frozen=True)
-class Findings:
+class Verification:
+    """What `verify` found, in the form that a repair needs."""
+
     state: State
-    """What is done and sound. Its `damage` lists everything found."""
+    """The results that are done and undamaged. Its `damage` lists all that was found wrong."""
     lost: list[Tile]
-    """Tiles to compute again."""
+    """The tiles that must be computed again."""
     miscounted: list[Tile]
-    """Sound tiles whose `samples_done` must be written again."""
+    """The tiles whose `samples_done` must be written again, although their sums may be sound."""
     metadata_sound: bool
 
 
-def verify(store: Store) -> Findings:
-    """Read every file of a store."""
+def verify(store: Store) -> Verification:
+    """Read every file of a store, and report the damage. Nothing is changed."""
     state = State.empty(store.manifest)
     state.damage.extend(_metadata_damage(store))
-    findings = Findings(state, [], [], metadata_sound=not state.damage)
+    findings = Verification(state, [], [], metadata_sound=not state.damage)
     for tile, region in store.tiles():
         try:
             state.record(store, tile, region, _checked_sums(store, tile, findings))
@@ -38,8 +40,11 @@ def verify(store: Store) -> Findings:
     return findings
 
 
-def _checked_sums(store: Store, tile: Tile, findings: Findings) -> np.ndarray:
-    """A tile's sums, if all that they vouch for is there. `samples_done` in turn vouches for them."""
+def _checked_sums(store: Store, tile: Tile, findings: Verification) -> np.ndarray:
+    """Return a tile's sums, after checking that every kept replicate which they count is there.
+
+    The sums are in turn checked against `samples_done`, which shows if they are missing or out of date.
+    """
     begun = store.has("sums", tile) or store.has("causes", tile)
     try:
         counted = store.read("samples_done", tile, required=begun)
@@ -51,7 +56,7 @@ def _checked_sums(store: Store, tile: Tile, findings: Findings) -> np.ndarray:
     done = samples_done(sums)
     if (done < counted).any():
         raise DamageError(store.location, store.key("sums", tile), "is older than its count")
-    if (done > counted).any():  # a kill between the two writes
+    if (done > counted).any():  # the run was killed between writing the sums and their count
         findings.miscounted.append(tile)
     for name in store.kept.values():
         for chunk in itertools.count():
@@ -62,6 +67,7 @@ def _checked_sums(store: Store, tile: Tile, findings: Findings) -> np.ndarray:
 
 
 def _metadata_damage(store: Store) -> Iterator[str]:
+    """Describe each metadata file, coordinate and attachment that does not match the manifest."""
     if read_document(store.location, layout.SPARE) != store.manifest.to_attributes():
         yield f"{layout.SPARE} is missing, damaged or out of date"
     for key, expected in layout.documents(store.manifest).items():
@@ -81,7 +87,7 @@ def _metadata_damage(store: Store) -> Iterator[str]:
 
 
 def _agrees(found: Any, expected: Any) -> bool:
-    """Equal, but for empty fields, which versions of Zarr write or leave out."""
+    """Compare two JSON documents, ignoring empty fields, which only some versions of Zarr write."""
     if isinstance(found, dict) and isinstance(expected, dict):
         return all(_agrees(found.get(key), expected.get(key)) for key in found.keys() | expected.keys())
     return found == expected or (found in (None, [], {}) and expected in (None, [], {}))

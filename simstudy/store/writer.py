@@ -10,8 +10,7 @@ import numpy as np
 from simstudy.engine.failures import MAX_CAUSES, merge_causes
 from simstudy.engine.tally import Span, Tally, add_to_parts
 from simstudy.store import layout
-from simstudy.store import layout as causes
-from simstudy.store.layout import RECORDS, Log, Tile
+from simstudy.store.layout import RECORDS, CauseLog, Tile
 from simstudy.store.manifest import in_order
 from simstudy.store.reader import Store, samples_done, timings_in, witnesses_in
 from simstudy.store.relayout import relayout
@@ -22,120 +21,152 @@ Position = tuple[int, ...]
 
 
 @dataclass(eq=False)
-class _Draft:
-    """A tile with what has been added since its last commit."""
+class _PendingTile:
+    """A tile's sums and records in memory, with all that has been added since its last commit."""
 
     sums: np.ndarray
     records: np.ndarray
-    committed: dict[Position, Log]
+    committed: dict[Position, CauseLog]
+    """The logs of causes as they were at the last commit."""
     reach: int
-    """The most samples that any of the tile's results had at that commit."""
-    logs: dict[Position, Log] = field(default_factory=dict)
+    """The most samples that any of the tile's results had at the last commit."""
+    logs: dict[Position, CauseLog] = field(default_factory=dict)
+    """The logs of causes that have changed since."""
     replicates: dict[int, list[tuple[Position, int, dict[str, np.ndarray]]]] = field(
         default_factory=lambda: defaultdict(list)
     )
-    """By sample chunk: the position, the first sample and the values."""
+    """For each sample chunk, the new replicates: their position, first sample in the chunk, and values."""
 
-    def log(self, at: Position) -> Log:
-        return self.logs.get(at) or self.committed.get(at, Log())
+    def log(self, at: Position) -> CauseLog:
+        return self.logs.get(at) or self.committed.get(at, CauseLog())
 
 
 class Writer:
-    """Collects the latest study's tallies, each cell's in order, and commits them."""
+    """Collects the latest study's tallies in memory, and writes them to the store at each `commit`.
+
+    Each cell's tallies must be added in sample order. `store` is replaced when the layout has to change.
+    """
 
     def __init__(self, store: Store) -> None:
         self.store = store
         self.pending_bytes = 0
-        self._drafts: dict[Tile, _Draft] = {}
+        self._pending: dict[Tile, _PendingTile] = {}
         manifest = store.manifest
         asked = list(manifest.asked.values())
         self._levels, cut = asked[: len(manifest.cell_factors)], len(manifest.cell_factors)
         self._columns = list(itertools.product(*asked[cut:]))
 
     def add(self, tally: Tally) -> None:
-        self._make_room(tally)
+        """Add a tally to the pending tiles of its results."""
+        self._widen_layout(tally)
         span, manifest = tally.span, self.store.manifest
         rows = [manifest.statistics.index(name) for name in tally.statistics]
         places = list(self._locate(span.cell, span.columns))
         for addend in tally.addends:
             sums = np.zeros((len(places), len(manifest.statistics), addend.sums.shape[-1]))
             sums[:, rows] = addend.sums
-            for (draft, at), own in zip(places, sums, strict=True):
-                add_to_parts(draft.sums[at], addend, own)
-        for column, (draft, at) in enumerate(places):
-            timings_in(draft.records[at])[...] += tally.seconds[column]
+            for (pending, at), own in zip(places, sums, strict=True):
+                add_to_parts(pending.sums[at], addend, own)
+        for column, (pending, at) in enumerate(places):
+            timings_in(pending.records[at])[...] += tally.seconds[column]
             if tally.witnesses is not None:
-                witnesses_in(draft.records[at])[...] = tally.witnesses[column]
-            earlier = draft.log(at)
+                witnesses_in(pending.records[at])[...] = tally.witnesses[column]
+            earlier = pending.log(at)
             if tally.causes[column] or earlier.halted:
                 merged = merge_causes([*earlier.causes, *tally.causes[column]], MAX_CAUSES)
-                draft.logs[at] = Log(span.stop, tuple(merged))
+                pending.logs[at] = CauseLog(span.stop, tuple(merged))
             for chunk in self.store.sample_chunks(span.stop)[span.start // manifest.sample_chunk :]:
                 if tally.replicates:
                     first = span.start - chunk * manifest.sample_chunk
-                    draft.replicates[chunk].append((at, first, tally.replicates[column]))
+                    pending.replicates[chunk].append((at, first, tally.replicates[column]))
         self.pending_bytes += tally.nbytes
 
     def halt(self, span: Span, why: str) -> None:
         """Record why a cell got no further."""
-        for draft, at in self._locate(span.cell, span.columns):
-            draft.logs[at] = draft.log(at)._replace(halted=why)
+        for pending, at in self._locate(span.cell, span.columns):
+            pending.logs[at] = pending.log(at)._replace(halted=why)
 
     def is_precise(self, cell: Cell, columns: tuple[int, ...]) -> np.ndarray:
-        return is_precise(self.store, np.stack([draft.sums[at] for draft, at in self._locate(cell, columns)]))
+        """Return whether each of these columns meets the precision target, with its pending sums."""
+        return is_precise(
+            self.store, np.stack([pending.sums[at] for pending, at in self._locate(cell, columns)])
+        )
 
     def commit(self) -> None:
-        """The sums are the record of what is done, so they go after all that they vouch for."""
-        drafts, self._drafts, self.pending_bytes = self._drafts, {}, 0
-        for step in (self._begin, self._write_evidence, self._write_sums, self._settle_causes, self._count):
-            with self.store.location.together():
-                for tile, draft in drafts.items():
-                    step(tile, draft)
+        """Write the pending tiles, in an order that leaves a usable store if it is cut short anywhere.
 
-    def _begin(self, tile: Tile, draft: _Draft) -> None:
+        The sums are the record of what is done, so they are written after the replicates and causes that they
+        count.
+        """
+        tiles, self._pending, self.pending_bytes = self._pending, {}, 0
+        for step in (
+            self._mark_begun,
+            self._write_details,
+            self._write_sums,
+            self._settle_causes,
+            self._write_count,
+        ):
+            with self.store.location.together():
+                for tile, pending in tiles.items():
+                    step(tile, pending)
+
+    def _mark_begun(self, tile: Tile, pending: _PendingTile) -> None:
+        """Give a new tile a count of 0, so that `verify` can tell a lost count from one never written."""
         if not self.store.has("samples_done", tile):
             self.store.write("samples_done", tile, 0)
 
-    def _write_evidence(self, tile: Tile, draft: _Draft) -> None:
+    def _write_details(self, tile: Tile, pending: _PendingTile) -> None:
+        """Write all that must be there before the sums: kept replicates, timings, witnesses and causes."""
         store = self.store
-        for chunk, pieces in sorted(draft.replicates.items()):
-            vouched_for = chunk * store.manifest.sample_chunk < draft.reach
+        for chunk, pieces in sorted(pending.replicates.items()):
+            is_committed = chunk * store.manifest.sample_chunk < pending.reach
             for variable in store.kept:
-                self._write_replicates(variable, tile, chunk, pieces, vouched_for)
-        store.write(RECORDS, tile, draft.records)
-        logs = draft.committed | draft.logs
-        change = {at: causes.encode_change(draft.committed.get(at, Log()), log) for at, log in logs.items()}
+                self._write_replicates(variable, tile, chunk, pieces, is_committed)
+        store.write(RECORDS, tile, pending.records)
+        logs = pending.committed | pending.logs
+        change = {
+            at: layout.encode_pending_log(pending.committed.get(at, CauseLog()), log)
+            for at, log in logs.items()
+        }
         write_causes(store, tile, change)
 
-    def _write_sums(self, tile: Tile, draft: _Draft) -> None:
-        self.store.write("sums", tile, draft.sums)
+    def _write_sums(self, tile: Tile, pending: _PendingTile) -> None:
+        self.store.write("sums", tile, pending.sums)
 
-    def _settle_causes(self, tile: Tile, draft: _Draft) -> None:
-        if draft.logs:
-            logs = draft.committed | draft.logs
-            write_causes(self.store, tile, {at: causes.encode(log) for at, log in logs.items()})
+    def _settle_causes(self, tile: Tile, pending: _PendingTile) -> None:
+        """Drop the logs that went with the old sums, now that the new sums are written."""
+        if pending.logs:
+            logs = pending.committed | pending.logs
+            write_causes(self.store, tile, {at: layout.encode_log(log) for at, log in logs.items()})
 
-    def _count(self, tile: Tile, draft: _Draft) -> None:
-        self.store.write("samples_done", tile, samples_done(draft.sums))
+    def _write_count(self, tile: Tile, pending: _PendingTile) -> None:
+        self.store.write("samples_done", tile, samples_done(pending.sums))
 
     def _write_replicates(
-        self, variable: str, tile: Tile, chunk: int, pieces: list, vouched_for: bool
+        self, variable: str, tile: Tile, chunk: int, pieces: list, is_committed: bool
     ) -> None:
-        """What a chunk holds is kept only if sums vouch for it."""
+        """Write new replicates of one variable into one chunk.
+
+        The chunk's present content is kept only if committed sums count some of it. Otherwise it can only be
+        left over from a commit that was cut short.
+        """
         pieces = [(at, first, kept[variable]) for at, first, kept in pieces if variable in kept]
-        if vouched_for and not pieces:
+        if is_committed and not pieces:
             return
         store, name = self.store, layout.array_of(variable)
         stored = (
-            store.read(name, tile, chunk, required=True) if vouched_for else store.blank(name, tile, chunk)
+            store.read(name, tile, chunk, required=True) if is_committed else store.blank(name, tile, chunk)
         )
         for at, first, values in pieces:
             inside = values[max(-first, 0) : stored.shape[-2] - first]
             stored[at][max(first, 0) :][: len(inside)] = inside
         store.write(name, tile, stored, chunk)
 
-    def _make_room(self, tally: Tally) -> None:
-        """Which scores and variables estimators give is known only once they have run."""
+    def _widen_layout(self, tally: Tally) -> None:
+        """Give the store any statistics and variables of this tally that it lacks.
+
+        Which scores and variables the estimators return is known only once they have run.
+        """
         manifest, variables = self.store.manifest, {name for kept in tally.replicates for name in kept}
         if not (
             variables.issubset(manifest.variables) and set(tally.statistics).issubset(manifest.statistics)
@@ -147,20 +178,23 @@ class Writer:
                 variables=sorted(variables.union(manifest.variables)),
             )
 
-    def _locate(self, cell: Cell, columns: tuple[int, ...]) -> Iterator[tuple[_Draft, Position]]:
+    def _locate(self, cell: Cell, columns: tuple[int, ...]) -> Iterator[tuple[_PendingTile, Position]]:
+        """Yield the pending tile and the position in it for each of these columns of a cell."""
         levels = [positions[level] for positions, level in zip(self._levels, cell, strict=True)]
         for column in columns:
             tile, at = layout.place_of(self.store.manifest, (*levels, *self._columns[column]))
-            if tile not in self._drafts:
+            if tile not in self._pending:
                 sums = self.store.read("sums", tile)
                 done, records = samples_done(sums), self.store.records(tile)
-                self._drafts[tile] = _Draft(sums, records, self.store.logs(tile, done), int(done.max()))
+                self._pending[tile] = _PendingTile(
+                    sums, records, self.store.logs(tile, done), int(done.max())
+                )
                 self.pending_bytes += sums.nbytes
-            yield self._drafts[tile], at
+            yield self._pending[tile], at
 
 
 def forget(store: Store, stale: np.ndarray) -> None:
-    """Erase the results that `stale` marks, in the reverse order of a commit."""
+    """Erase the results that `stale` marks. The count and the sums go first, the reverse of a commit."""
     for tile, region in store.tiles():
         if not (stale[region].any() and store.has("samples_done", tile)):
             continue
@@ -173,20 +207,24 @@ def forget(store: Store, stale: np.ndarray) -> None:
 
 
 def discard(store: Store, tile: Tile) -> None:
-    """Erase a whole tile without reading it. Its count goes last: until then the loss stays on record."""
+    """Erase a whole tile without reading it.
+
+    Its count is deleted last, so that `verify` still finds the damage if this is cut short.
+    """
     for name in ("sums", "causes", RECORDS, *store.kept.values(), "samples_done"):
         store.location.delete(layout.chunk_key(name, *tile))
 
 
 def recount(store: Store, tile: Tile) -> None:
-    """Finish a commit that got as far as the sums."""
+    """Finish a commit that was cut short after it had written the sums."""
     done = samples_done(store.read("sums", tile))
-    write_causes(store, tile, {at: causes.encode(log) for at, log in store.logs(tile, done).items()})
-    store.location.delete(store.key("samples_done", tile))  # Zarr would read it first, and it may be damaged
+    write_causes(store, tile, {at: layout.encode_log(log) for at, log in store.logs(tile, done).items()})
+    store.location.delete(store.key("samples_done", tile))  # or Zarr would read the damaged chunk first
     store.write("samples_done", tile, done)
 
 
 def write_causes(store: Store, tile: Tile, entries: dict[Position, str]) -> None:
+    """Replace a tile's chunk of `causes`. Results that have no entry get an empty one."""
     texts = store.blank("causes", tile)
     for at, text in entries.items():
         texts[at] = text

@@ -7,7 +7,7 @@ from scipy import optimize, special, stats
 
 import simstudy
 from simstudy import Estimate, InputError, Study
-from simstudy.api.solve import NoCrossingError, Reading, Search
+from simstudy.api.solve import LevelReading, NoCrossingError, Search
 from simstudy.engine.simulate import Simulator
 from simstudy.runner.backend import Backend
 from simstudy.survey import SRSWOR, RespondentMean, Survey, Uniform
@@ -192,7 +192,7 @@ def binomial_search(rng, rate, samples, search, equals):
         groups = 100 * rng.binomial(samples // 50, rate(level) / 100, 50) / (samples // 50)
         deviations = (groups - groups.mean()) / np.sqrt(50 * 49)
         noise = max(np.linalg.norm(deviations), np.sqrt(equals * (100 - equals) / samples))
-        return Reading(groups.mean() - equals, deviations, noise)
+        return LevelReading(groups.mean() - equals, deviations, noise)
 
     def read(levels):
         known.update({level: reading(level) for level in levels if level not in known})

@@ -11,8 +11,7 @@ from botocore.exceptions import ConnectionClosedError
 
 from simstudy import InputError, Results, RunError
 from simstudy.api.load import runnable
-from simstudy.store.backends import s3
-from simstudy.store.backends.folder import locate
+from simstudy.store.backends import locate, s3
 from simstudy.store.reader import open_store
 from simstudy.store.verify import verify
 from tests.command import simstudy

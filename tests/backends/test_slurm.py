@@ -16,7 +16,7 @@ import pytest
 
 from simstudy import RunError
 from simstudy.api.load import runnable
-from simstudy.runner.clusters import batch as jobs
+from simstudy.runner.clusters import batch
 from tests.runner.processes import done, driver, free_port, listening, slow_study, started, until
 from tests.runner.studies import assert_same_bits, run, status, study
 
@@ -138,7 +138,7 @@ def test_the_dashboard_is_served_and_jobs_exit_when_the_driver_is_killed(tmp_pat
 
 def test_a_long_run_adds_jobs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(jobs, "_GROW_ABOVE_SECONDS", 1)
+    monkeypatch.setattr(batch, "_GROW_ABOVE_SECONDS", 1)
     file = cluster_file(tmp_path, "cores = 1", "jobs = 1", "max_jobs = 2", "tls = false")
     assert run(runnable(slow_study(tmp_path / "slow.py", samples=8_000)), "s", cluster=file).complete
     assert len(list(tmp_path.glob("simstudy-logs/*.err"))) == 2

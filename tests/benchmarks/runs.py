@@ -41,7 +41,7 @@ STAGES = """
 import time
 started = time.perf_counter()
 from unittest import mock
-import simstudy.api.run as api, simstudy.store.grow as grow
+import simstudy.api.run as api, simstudy.papers.writing as writing, simstudy.store.growth.grow as grow
 from simstudy.runner.driver import _Driver
 from simstudy.store.writer import Writer
 spent = dict.fromkeys(["compute", "create", "commit", "report"], 0.0)
@@ -54,7 +54,7 @@ def timed(owner, name, stage):
         return result
     mock.patch.object(owner, name, wrapper).start()
 timed(_Driver, "run", "compute"), timed(grow, "_create", "create")
-timed(Writer, "commit", "commit"), timed(api, "write_report", "report")
+timed(Writer, "commit", "commit"), timed(writing, "write_report", "report")
 api.reproduce()
 total = time.perf_counter() - started
 compute, store = spent["compute"] - spent["commit"], spent["create"] + spent["commit"]

@@ -6,7 +6,8 @@ import functools
 import numpy as np
 
 import simstudy
-from simstudy.runner.backend import Backend, replay
+from simstudy.runner.backend import Backend
+from simstudy.runner.driver import replay
 from simstudy.store.growth.changes import Consent
 from simstudy.store.growth.grow import opened_for
 

@@ -165,7 +165,7 @@ def test_blas_runs_on_one_thread_and_is_given_back():
 def test_the_time_left_leaves_out_the_start_up():
     with mock.patch.object(progress.time, "monotonic") as clock:
         clock.return_value = 0
-        meter = progress.Meter(finished=0, total=1_000)
+        meter = progress.ProgressMeter(finished=0, total=1_000)
         for clock.return_value, finished in [(50, 0), (100, 100), (110, 400)]:
             meter.update(finished, 1_000)
         assert str(meter) == "40% done, 20 s left"

@@ -12,7 +12,7 @@ import pytest
 
 from simstudy.api.load import runnable
 from simstudy.errors import InputError
-from simstudy.runner import driver as driving
+from simstudy.runner import driver
 from simstudy.store.writer import Writer
 from tests.runner.kills import survive
 from tests.runner.processes import done, is_gone, listening, slow_study, started, until
@@ -73,7 +73,7 @@ def test_a_signal_never_commits_half_a_tally(
 
     pending = list(signals)
     monkeypatch.setattr(Writer, "_locate", interrupted)
-    monkeypatch.setattr(driving, "COMMIT_SECONDS", 1000)
+    monkeypatch.setattr(driver, "COMMIT_SECONDS", 1000)
     with pytest.raises(raised) as stop:
         run(study(), tmp_path / "stopped")
     assert raised is KeyboardInterrupt or stop.value.code == 143

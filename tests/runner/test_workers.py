@@ -10,8 +10,7 @@ from distributed import Status
 from simstudy import InputError, Precision, RunError
 from simstudy.api.load import runnable
 from simstudy.runner import dask_pool
-from simstudy.runner.clusters import local
-from simstudy.runner.clusters import scheduler as cluster
+from simstudy.runner.clusters import local, scheduler
 from simstudy.runner.pools import work
 from tests.runner.processes import free_port
 from tests.runner.studies import assert_same_bits, run, status, study, survey_file
@@ -113,7 +112,7 @@ def test_a_study_that_cannot_be_sent_is_refused(tmp_path):
 
 
 def test_bad_choices_of_back_end_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(scheduler, "_CONNECT_SECONDS", 0.2)
     for backend, message in [
         ({"scheduler": f"tcp://127.0.0.1:{free_port()}"}, "cannot reach a Dask scheduler"),
         ({"scheduler": "nonsense://127.0.0.1:1"}, "cannot reach a Dask scheduler"),

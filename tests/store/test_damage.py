@@ -12,7 +12,7 @@ import pytest
 from simstudy import Estimate, RunError
 from simstudy.api.load import runnable
 from simstudy.store import manifest
-from simstudy.store.backends import folder as disk
+from simstudy.store.backends.folder import remove
 from simstudy.store.layout import RECORDS
 from simstudy.store.reader import open_store
 from simstudy.store.verify import verify
@@ -91,7 +91,7 @@ def cut_short(writes, *arguments, **options):
 
     with (
         mock.patch("os.replace", failing(os.replace)),
-        mock.patch.object(disk, "remove", failing(disk.remove)),
+        mock.patch("simstudy.store.backends.folder.remove", failing(remove)),
     ):
         try:
             run(*arguments, **options)

@@ -180,7 +180,7 @@ def cautions(source: StoredResults, rankings: Sequence[Ranking]) -> Iterator[str
         yield f"The study is unfinished: {share_done(source)} is done. Averages skip the cells not yet begun."
     if state.errors:
         yield "The study's code raised errors, or some cells halted. See the failures below."
-    yield from notes(state)
+    yield from (note.text for note in notes(state))
     yield from _absent(source)
     yield from _losses(source)
     done = state.done[state.done > 0]

@@ -1,4 +1,8 @@
-"""Cluster files: TOML that says where to start workers. Its values must stay data in job scripts."""
+"""Reading and checking cluster files, the TOML files that say where to start workers.
+
+Their values are pasted into job scripts, so the types below refuse characters that a shell would interpret.
+docs/clusters.md describes every key.
+"""
 
 import sys
 from pathlib import Path
@@ -10,16 +14,18 @@ from simstudy.datafile import read_toml
 from simstudy.errors import InputError, unknown
 
 
-def _without(characters: str, cure: str) -> AfterValidator:
+def _text_without(characters: str, requirement: str) -> AfterValidator:
+    """Make a validator that refuses text which is empty, unprintable, or has any of `characters`."""
+
     def check(text: str) -> str:
         if not text or not text.isprintable() or set(text) & set(characters):
-            raise ValueError(f"{text!r} must be {cure}")
+            raise ValueError(f"{text!r} must be {requirement}")
         return text
 
     return AfterValidator(check)
 
 
-def _size(text: str) -> str:
+def _check_memory(text: str) -> str:
     from dask.utils import parse_bytes
 
     if parse_bytes(text) < 10**8:
@@ -27,25 +33,31 @@ def _size(text: str) -> str:
     return text
 
 
-Line = Annotated[str, _without("", "one line of text")]
-Word = Annotated[str, _without(" '\"`$;&|<>()#%*?\\", "one word, without spaces, quotes or shell characters")]
-Quotable = Annotated[str, _without("'", "a path without a single quote")]
+Line = Annotated[str, _text_without("", "one line of text")]
+Word = Annotated[
+    str, _text_without(" '\"`$;&|<>()#%*?\\", "one word, without spaces, quotes or shell characters")
+]
+Quotable = Annotated[str, _text_without("'", "a path without a single quote")]
 Count = Annotated[int, Field(ge=1, le=10_000)]
 
 
-class _Table(BaseModel):
+class _StrictModel(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True)
 
 
-class Certificates(_Table):
+class Certificates(_StrictModel):
+    """The user's own TLS files, which have the same paths on every machine."""
+
     ca_file: Quotable
     cert: Quotable
     key: Quotable
 
 
-class ClusterFile(_Table):
+class ClusterFile(_StrictModel):
+    """The keys that every kind of cluster file has."""
+
     cores: Count
-    """Worker processes in each job, or on each host."""
+    """The number of worker processes in each job, or on each host."""
     python: Line = sys.executable
     interface: Word | None = None
     host: Word | None = None
@@ -67,8 +79,10 @@ class ClusterFile(_Table):
 
 
 class QueueFile(ClusterFile):
+    """A cluster file for SLURM or PBS."""
+
     kind: Literal["slurm", "pbs"]
-    memory: Annotated[str, AfterValidator(_size)]
+    memory: Annotated[str, AfterValidator(_check_memory)]
     walltime: Word = "01:00:00"
     jobs: Count = 1
     max_jobs: Count | None = None
@@ -86,6 +100,8 @@ class QueueFile(ClusterFile):
 
 
 class SshFile(ClusterFile):
+    """A cluster file for hosts that are reached by SSH."""
+
     kind: Literal["ssh"]
     hosts: Annotated[list[Word], Field(min_length=1)]
     ssh_config: Line | None = None
@@ -95,6 +111,7 @@ _KINDS: dict[str, type[QueueFile | SshFile]] = {"slurm": QueueFile, "pbs": Queue
 
 
 def read_cluster_file(path: Path) -> QueueFile | SshFile:
+    """Read a cluster file. If it has faults, raise an `InputError` that lists them all."""
     table = read_toml(path)
     if "kind" not in table:
         raise InputError(f"{path}: kind is missing. Choose from: {', '.join(_KINDS)}.")
@@ -108,10 +125,12 @@ def read_cluster_file(path: Path) -> QueueFile | SshFile:
 
 
 def _explain(fault: Any, model: type[ClusterFile]) -> str:
+    """Turn one of pydantic's errors into a sentence for the user."""
     key = ".".join(str(part) for part in fault["loc"])
     if fault["type"] == "extra_forbidden":
         return unknown("key", key, (Certificates if "." in key else model).model_fields)
     if fault["type"] == "missing":
         return f"{key} is missing. Add it."
     given = f", not {fault['input']!r:.60}" if fault["type"].endswith("_type") else ""
-    return f"{key}{': ' * bool(key)}{fault['msg'].removeprefix('Value error, ')}{given}."
+    message = f"{fault['msg'].removeprefix('Value error, ')}{given}."
+    return f"{key}: {message}" if key else message

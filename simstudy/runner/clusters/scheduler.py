@@ -1,6 +1,6 @@
-"""A scheduler and its workers, as the driver sees them. Dask is imported only on connecting.
+"""`DaskCluster`, the driver's view of a Dask scheduler and its workers, and what its subclasses share.
 
-What all clusters from a file share: a scheduler in the driver, on the file's network, under TLS.
+Dask is imported only on connecting, and pydantic not at all, because local workers import this module too.
 """
 
 import contextlib
@@ -12,11 +12,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from simstudy.errors import InputError, RunError, refuse
-from simstudy.runner import processes as dask_random
-from simstudy.runner.clusters.cluster_file import Certificates, ClusterFile
 
 if TYPE_CHECKING:
     from distributed import Client, SpecCluster
+
+    from simstudy.runner.clusters.cluster_file import ClusterFile
+
+log = logging.getLogger("simstudy")
 
 LOOPBACK = "127.0.0.1"
 ANY_LOOPBACK_PORT = f"{LOOPBACK}:0"
@@ -24,32 +26,36 @@ _CONNECT_SECONDS = 10
 
 
 class DaskCluster(ABC):
+    """A scheduler and its workers. A subclass says how to connect, and how to keep workers running."""
+
     may_adapt = False
-    """Whether somebody else may be sizing it by the scheduler's backlog."""
+    """Whether the user may have set the cluster to scale with the scheduler's backlog of tasks."""
 
     def __init__(self) -> None:
         self._resources = contextlib.ExitStack()
 
     @cached_property
     def client(self) -> "Client":
-        import distributed  # noqa: F401
-
-        dask_random.divert()
+        """The Dask client. The cluster is started, or connected to, on first use."""
         return self._connect()
 
     @property
     def slots(self) -> int | None:
-        """The tasks that will run at once, if that is known beforehand."""
+        """The number of tasks that will run at once, or None if that is not known beforehand."""
         return None
 
     def warm_up(self) -> None:  # noqa: B027
-        """Begin what is slow to start and free to abandon."""
+        """Start whatever is slow to start and costs nothing to abandon if it is not needed after all."""
 
-    def tend(self, joined: int, seconds_left: float | None) -> None:  # noqa: B027
-        """Replace and add workers. `joined` counts those that the run has ever accepted."""
+    def maintain(self, joined: int, seconds_left: float | None) -> None:  # noqa: B027
+        """Replace workers that have ended, and add more if allowed. The pool calls this often.
 
-    def awaited(self) -> str:
-        """What a run without workers is waiting for."""
+        `joined` counts all the workers that the run has accepted so far. `seconds_left` is the run's
+        estimated remaining time.
+        """
+
+    def waiting_for(self) -> str:
+        """Complete the sentence "waiting for ...", for a run that has no workers."""
         address = self.client.scheduler.address
         return f"workers to join the scheduler; start some with `dask worker {address}`"
 
@@ -60,7 +66,7 @@ class DaskCluster(ABC):
     def _connect(self) -> "Client": ...
 
     def _start_scheduler(self, **options: Any) -> tuple["SpecCluster", "Client"]:
-        """A scheduler in this process, without workers."""
+        """Start a scheduler in this process, without workers, and connect a client to it."""
         import dask
         from distributed import Client, Scheduler, SpecCluster
 
@@ -81,8 +87,8 @@ class DaskCluster(ABC):
         )
 
 
-class Borrowed(DaskCluster):
-    """The user's own client, which is left as it was found."""
+class UserClient(DaskCluster):
+    """The user's own Dask client, which is left open when the run ends."""
 
     may_adapt = True
 
@@ -100,8 +106,8 @@ class Borrowed(DaskCluster):
         return self._client
 
 
-class Remote(DaskCluster):
-    """A scheduler that somebody else started."""
+class RemoteScheduler(DaskCluster):
+    """A scheduler that the user started, given by its address."""
 
     may_adapt = True
 
@@ -124,31 +130,20 @@ class Remote(DaskCluster):
         return self._resources.enter_context(contextlib.closing(client))
 
 
-class FalseStarts:
-    """Counts the workers that have ended since one last joined, so that restarting them has an end."""
+class NetworkedCluster(DaskCluster):
+    """The base of the clusters that a cluster file describes.
 
-    def __init__(self, allowed: int, message: str) -> None:
-        self._allowed, self._message = allowed, message
-        self._joined = self._count = 0
+    The scheduler runs in the driver's process. It listens on the network that the file names, and requires
+    TLS unless the file turns that off. `library` is the optional package that starts the workers.
+    """
 
-    def add(self, ended: int, joined: int) -> None:
-        self._count = self._count + ended if joined == self._joined else 0
-        self._joined = joined
-        if self._count > self._allowed:
-            raise RunError(self._message)
-
-
-log = logging.getLogger("simstudy")
-
-
-class Networked(DaskCluster):
-    def __init__(self, file: ClusterFile, library: str) -> None:
+    def __init__(self, file: "ClusterFile", library: str) -> None:
         super().__init__()
-        needed = [
-            library,
-            *["cryptography"] * (file.tls and not file.certificates),
-            *["bokeh"] * bool(file.dashboard),
-        ]
+        needed = [library]
+        if file.tls and not file.certificates:
+            needed.append("cryptography")
+        if file.dashboard:
+            needed.append("bokeh")
         if missing := [name for name in needed if importlib.util.find_spec(name) is None]:
             raise InputError(
                 f"this cluster needs the extra `cluster`. Install it, or `pip install {' '.join(missing)}`."
@@ -159,10 +154,13 @@ class Networked(DaskCluster):
         )
         self._network = file
         self._tls: dict[str, str] = {}
-        """`ca_file`, `cert` and `key`, once connected under TLS. Dask takes each as a path or as text."""
+        """`ca_file`, `cert` and `key`, once connected under TLS. Each is either a path or PEM text."""
 
     def worker_options(self) -> dict[str, str]:
-        """Unless told otherwise, a Dask worker listens at the address from which it reaches the scheduler."""
+        """Return the network options for a Dask worker.
+
+        Without `interface` or `host`, a worker listens at the address from which it reaches the scheduler.
+        """
         file = self._network
         options = {"dashboard_address": ANY_LOOPBACK_PORT, "protocol": "tls" if file.tls else "tcp"}
         if file.interface:
@@ -170,6 +168,7 @@ class Networked(DaskCluster):
         return options | ({"host": LOOPBACK} if file.host in (LOOPBACK, "localhost") else {})
 
     def _listen(self) -> tuple["SpecCluster", "Client"]:
+        """Start the scheduler on the cluster file's network, with its TLS and dashboard settings."""
         from distributed import Security
 
         file = self._network
@@ -187,13 +186,31 @@ class Networked(DaskCluster):
         return scheduler, client
 
     def _security(self, *roles: str) -> dict[str, Any]:
-        """The arguments of Dask's `Security`."""
+        """Return the arguments of Dask's `Security` for these roles: scheduler, client or worker."""
         keys = {f"tls_{role}_{name}": self._tls[name] for role in roles for name in ("cert", "key")}
         return keys | {"tls_ca_file": self._tls["ca_file"], "require_encryption": True}
 
     def _new_key(self) -> dict[str, str]:
-        """A key and a certificate for this run, as PEM text."""
+        """Make a key and a certificate for this run, as PEM text."""
         from distributed import Security
 
         made = Security.temporary().get_tls_config_for_role("worker")
-        return {name: made[name] for name in Certificates.model_fields}
+        return {name: made[name] for name in ("ca_file", "cert", "key")}
+
+
+class FailedStarts:
+    """Ends a run whose workers keep exiting without joining, instead of restarting them for ever."""
+
+    def __init__(self, allowed: int, message: str) -> None:
+        self._allowed, self._message = allowed, message
+        self._joined = self._count = 0
+
+    def add(self, ended: int, joined: int) -> None:
+        """Count `ended` more exits, and raise if there are too many.
+
+        The count restarts when `joined` changes.
+        """
+        self._count = self._count + ended if joined == self._joined else 0
+        self._joined = joined
+        if self._count > self._allowed:
+            raise RunError(self._message)

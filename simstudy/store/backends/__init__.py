@@ -1,1 +1,117 @@
-"""Where a store's files live: in a folder, or in an S3 bucket."""
+"""Where a store's files live. `Location` is the interface, and `folder` and `s3` implement it."""
+
+import contextlib
+import os
+from abc import ABC, abstractmethod
+
+from zarr.abc.store import Store
+from zarr.core.buffer import default_buffer_prototype
+from zarr.core.sync import sync
+
+from simstudy.errors import InputError
+
+LOCK = ".lock"
+_FILE_BROWSER_FILES = (
+    ".ds_store",
+    ".localized",
+    "icon\r",
+    "thumbs.db",
+    "ehthumbs.db",
+    "desktop.ini",
+    ".directory",
+)
+
+
+class Location(ABC):
+    """A store's files as plain bytes, each named by a key such as `sums/c/0/0`.
+
+    Every write and deletion is durable once it returns, so a power cut does no more harm than a kill. `zarr`
+    gives the Zarr library the same files.
+    """
+
+    def __init__(self, name: str, zarr: Store) -> None:
+        self.name = name
+        self.zarr = zarr
+
+    def __str__(self) -> str:
+        return self.name
+
+    def get(self, key: str) -> bytes | None:
+        """Return the content of a file, or None if there is no such file."""
+        if not self.exists(key):
+            return None
+        buffer = sync(self.zarr.get(key, default_buffer_prototype()))
+        return None if buffer is None else buffer.to_bytes()
+
+    def put(self, key: str, content: bytes) -> None:
+        """Write a whole file, atomically."""
+        sync(self.zarr.set(key, default_buffer_prototype().buffer.from_bytes(content)))
+
+    def together(self) -> contextlib.AbstractContextManager[None]:
+        """Group writes whose order does not matter, which is quicker.
+
+        They may not be visible, or durable, until the block ends.
+        """
+        return contextlib.nullcontext()
+
+    def keys(self, folder: str) -> list[str]:
+        """List every file under a folder, except unfinished ones."""
+
+        async def listed() -> list[str]:
+            return [key async for key in self.zarr.list_prefix(f"{folder}/")]
+
+        return sorted(key for key in sync(listed()) if not key.endswith(".partial"))
+
+    def delete(self, key: str) -> None:
+        """Remove a file, or a folder with all that it holds."""
+        sync(self.zarr.delete(key))
+
+    @abstractmethod
+    def exists(self, key: str) -> bool:
+        """Return whether there is such a file."""
+
+    @abstractmethod
+    def is_vacant(self) -> bool:
+        """Return whether a new store may be made here: there are no files, or only leftovers."""
+
+    @abstractmethod
+    def free_bytes(self) -> float:
+        """Return the free space, or infinity if it is unknown."""
+
+    @abstractmethod
+    def locked(self) -> contextlib.AbstractContextManager[None]:
+        """Hold the store's write lock for a block. The lock does not outlast a holder that is killed."""
+
+    def in_use_error(self) -> InputError:
+        """Return the error to raise when another run holds the lock."""
+        return InputError(
+            f"another simstudy run is writing to {self}. Wait for it or stop it; "
+            "`simstudy status` shows how far it is."
+        )
+
+    def tidy(self) -> None:  # noqa: B027
+        """Remove the partial files that a killed run left behind."""
+
+
+def locate(path: str | os.PathLike[str] | Location) -> Location:
+    """Return the `Location` of a folder or of an `s3://` address. Nothing is read or written yet."""
+    from simstudy.store.backends.folder import Folder
+
+    if isinstance(path, Location):
+        return path
+    name = os.fspath(path)
+    if "://" not in name:
+        return Folder(path)
+    if not name.startswith("s3://"):
+        raise InputError(f"cannot keep a store at {name}. Give a folder, or s3://BUCKET/NAME.zarr.")
+    try:
+        from simstudy.store.backends.s3 import Bucket
+    except ImportError:
+        raise InputError("a store on S3 needs the extra `s3`. Install it, or `pip install s3fs`.") from None
+    return Bucket(name)
+
+
+def is_leftover(name: str) -> bool:
+    """Return whether a file was left by a file browser, or by a driver killed before its first write."""
+    is_partial = name.startswith("simstudy.") and name.endswith(".partial")
+    return is_partial or name == LOCK or name.startswith("._") or name.lower() in _FILE_BROWSER_FILES

@@ -1,7 +1,4 @@
-"""Changing files on a disk that may lose power, or on which another program may hold them for a moment.
-
-Where a store lives: in a folder, or on S3.
-"""
+"""A store in a folder, and file operations that survive power cuts and files that are briefly in use."""
 
 import asyncio
 import contextlib
@@ -22,19 +19,148 @@ from zarr.core.buffer import Buffer
 from zarr.storage import LocalStore
 
 from simstudy.errors import InputError
-from simstudy.store.backends.files import LOCK, Location, is_litter
+from simstudy.store.backends import LOCK, Location, is_leftover
 
 T = TypeVar("T")
 
 PAUSES = [0.01 * 2**attempt for attempt in range(9)]
+"""The seconds to wait between tries on a file that is in use. They add up to about five."""
 _IN_USE = (errno.EACCES, errno.EPERM, errno.EBUSY, errno.ENOTEMPTY)
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP)
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP)
 _F_BARRIERFSYNC = 85
 _SYNCS_AT_ONCE = 32
 
 
+class Folder(Location):
+    """A folder on a local or mounted disk."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.folder = Path(path).expanduser().absolute()
+        self._files = _FolderStore(self.folder)
+        super().__init__(os.fspath(path), self._files)
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        with FileBatch() as self._files.batch:
+            try:
+                yield
+            finally:
+                self._files.batch = None
+
+    def exists(self, key: str) -> bool:
+        return (self.folder / key).is_file()
+
+    def is_vacant(self) -> bool:
+        if not self.folder.is_dir():
+            return not self.folder.exists()
+        return all(is_leftover(entry.name) for entry in self.folder.iterdir())
+
+    def free_bytes(self) -> float:
+        usage = shutil.disk_usage(next(path for path in (self.folder, *self.folder.parents) if path.exists()))
+        return usage.free if usage.total else float("inf")  # some mounts report no size
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Lock with the operating system's file lock. filelock's soft lock would outlast a killed driver."""
+        lock = filelock.FileLock(self.folder / LOCK, timeout=0, fallback_to_soft=False)
+        try:
+            make_folder(self.folder)
+            lock.acquire()
+        except filelock.Timeout:
+            raise self.in_use_error() from None
+        except OSError as error:
+            raise self._unwritable(error) from None
+        try:
+            sync_folder(self.folder)  # the last driver may have been killed before it synced the folder
+            yield
+        finally:
+            lock.release()
+
+    def tidy(self) -> None:
+        for leftover in self.folder.rglob("*.partial"):
+            remove(leftover)
+
+    def _unwritable(self, error: OSError) -> InputError:
+        if error.errno in _NO_LOCKS:
+            return InputError(
+                f"the disk of {self} has no file locks, so two runs could spoil each other's results. Keep "
+                "the store on another disk, or have this one mounted with locks (Lustre: `-o flock`)."
+            )
+        cause = getattr(error.__cause__, "strerror", error.strerror)
+        return InputError(f"cannot write to {self}: {cause}. Choose another place.")
+
+
+class _FolderStore(LocalStore):
+    """The folder as a Zarr store. Zarr's own class neither syncs a file nor waits for one that is in use."""
+
+    batch: "FileBatch | None" = None
+    """The batch that collects writes while `Folder.together` is in force."""
+
+    async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Buffer | None:
+        """Read a file, trying again if need be, since Windows cannot open one while it is being replaced."""
+        for pause in PAUSES:
+            with contextlib.suppress(PermissionError):
+                return await super().get(key, prototype, byte_range)
+            await asyncio.sleep(pause)
+        return await super().get(key, prototype, byte_range)
+
+    async def set(self, key: str, value: Buffer) -> None:
+        await asyncio.to_thread(self.set_sync, key, value)
+
+    async def delete(self, key: str) -> None:
+        await asyncio.to_thread(self.delete_sync, key)
+
+    def set_sync(self, key: str, value: Buffer) -> None:
+        with contextlib.nullcontext(self.batch) if self.batch else FileBatch() as batch:
+            batch.write(self.root / key, value.as_numpy_array().data)
+
+    def delete_sync(self, key: str) -> None:
+        remove(self.root / key)
+
+
+class FileBatch:
+    """Files that are each replaced atomically, in any order, when the `with` block ends.
+
+    Each is first written under a temporary name, synced to the disk and then renamed. The syncs run in
+    parallel, because a disk takes little longer for many than for one. If the block raises, no file is
+    replaced.
+    """
+
+    def __init__(self) -> None:
+        self._paths: dict[Path, Path] = {}
+        """The final path of each temporary file."""
+        self._folders: set[Path] = set()
+
+    def write(self, path: Path, content: bytes | memoryview) -> None:
+        self._folders.update([path.parent, *(made.parent for made in _make_missing(path.parent))])
+        partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
+        self._paths[partial] = path
+        partial.write_bytes(content)
+
+    def __enter__(self) -> "FileBatch":
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *error: object) -> None:
+        try:
+            if kind is None:
+                self._commit()
+        finally:
+            for partial in self._paths:
+                with contextlib.suppress(OSError):
+                    partial.unlink()
+
+    def _commit(self) -> None:
+        with ThreadPoolExecutor(_SYNCS_AT_ONCE) as threads:
+            list(threads.map(_sync_file, self._paths))
+            for partial in list(self._paths):
+                patiently(partial.replace, self._paths[partial])
+                del self._paths[partial]
+            list(threads.map(sync_folder, sorted(self._folders)))
+
+
 def patiently(action: Callable[..., T], *arguments: Any, **options: Any) -> T:
-    """Do something to a file, trying for five seconds if it is in use.
+    """Call `action` with these arguments, and keep trying for five seconds if its file is in use.
 
     Windows cannot replace or delete a file that a reader, an indexer or a virus scanner has open, and the
     Finder of macOS writes into folders while they are being deleted.
@@ -54,44 +180,6 @@ def patiently(action: Callable[..., T], *arguments: Any, **options: Any) -> T:
         time.sleep(pause)
 
 
-class Batch:
-    """Files that are each replaced atomically, in any order, as the `with` ends. They are then on the disk.
-
-    They are synced side by side, because a disk takes little longer for many syncs than for one.
-    """
-
-    def __init__(self) -> None:
-        self._paths: dict[Path, Path] = {}
-        """By the partial file that holds the content."""
-        self._folders: set[Path] = set()
-
-    def write(self, path: Path, content: bytes | memoryview) -> None:
-        self._folders.update([path.parent, *(made.parent for made in _made(path.parent))])
-        partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
-        self._paths[partial] = path
-        partial.write_bytes(content)
-
-    def __enter__(self) -> "Batch":
-        return self
-
-    def __exit__(self, kind: type[BaseException] | None, *error: object) -> None:
-        try:
-            if kind is None:
-                self._land()
-        finally:
-            for partial in self._paths:
-                with contextlib.suppress(OSError):
-                    partial.unlink()
-
-    def _land(self) -> None:
-        with ThreadPoolExecutor(_SYNCS_AT_ONCE) as threads:
-            list(threads.map(_sync_file, self._paths))
-            for partial in list(self._paths):
-                patiently(partial.replace, self._paths[partial])
-                del self._paths[partial]
-            list(threads.map(sync_folder, sorted(self._folders)))
-
-
 def remove(path: Path) -> None:
     """Remove a file, or a folder with all that it holds. When this returns, it is gone from the disk."""
     if path.exists():
@@ -100,12 +188,13 @@ def remove(path: Path) -> None:
 
 
 def make_folder(folder: Path) -> None:
-    for made in _made(folder):
+    """Make a folder and any missing parents, durably."""
+    for made in _make_missing(folder):
         sync_folder(made.parent)
 
 
 def sync_folder(folder: Path) -> None:
-    """Put the names in a folder on the disk. Windows cannot open a folder, and has no such step."""
+    """Write a folder's list of names to the disk. Windows cannot open a folder, so there it does nothing."""
     try:
         descriptor = os.open(folder, os.O_RDONLY)
     except PermissionError:
@@ -116,8 +205,8 @@ def sync_folder(folder: Path) -> None:
         os.close(descriptor)
 
 
-def _made(folder: Path) -> list[Path]:
-    """Make a folder, and return those that were missing."""
+def _make_missing(folder: Path) -> list[Path]:
+    """Make a folder and its parents, and return those that did not exist before."""
     missing = list(itertools.takewhile(lambda each: not each.is_dir(), (folder, *folder.parents)))
     if missing:
         patiently(folder.mkdir, parents=True, exist_ok=True)
@@ -130,7 +219,8 @@ def _sync_file(path: Path) -> None:
 
 
 def _sync(descriptor: int) -> None:
-    if sys.platform == "darwin":  # where fsync leaves the drive free to reorder writes; see fcntl(2)
+    """Write a file's content to the disk. A file system that cannot sync is used all the same."""
+    if sys.platform == "darwin":  # on macOS, fsync lets the drive reorder writes; see fcntl(2)
         import fcntl
 
         with contextlib.suppress(OSError):
@@ -141,107 +231,3 @@ def _sync(descriptor: int) -> None:
     except OSError as error:
         if error.errno not in _CANNOT_SYNC:
             raise
-
-
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP)
-
-
-def locate(path: str | os.PathLike[str] | Location) -> Location:
-    if isinstance(path, Location):
-        return path
-    name = os.fspath(path)
-    if "://" not in name:
-        return Folder(path)
-    if not name.startswith("s3://"):
-        raise InputError(f"cannot keep a store at {name}. Give a folder, or s3://BUCKET/NAME.zarr.")
-    try:
-        from simstudy.store.backends.s3 import Bucket
-    except ImportError:
-        raise InputError("a store on S3 needs the extra `s3`. Install it, or `pip install s3fs`.") from None
-    return Bucket(name)
-
-
-class Folder(Location):
-    """A folder on a local or mounted disk."""
-
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.folder = Path(path).expanduser().absolute()
-        self._files = _Files(self.folder)
-        super().__init__(os.fspath(path), self._files)
-
-    @contextlib.contextmanager
-    def together(self) -> Iterator[None]:
-        with Batch() as self._files.batch:
-            try:
-                yield
-            finally:
-                self._files.batch = None
-
-    def exists(self, key: str) -> bool:
-        return (self.folder / key).is_file()
-
-    def is_vacant(self) -> bool:
-        if not self.folder.is_dir():
-            return not self.folder.exists()
-        return all(is_litter(entry.name) for entry in self.folder.iterdir())
-
-    def free_bytes(self) -> float:
-        usage = shutil.disk_usage(next(path for path in (self.folder, *self.folder.parents) if path.exists()))
-        return usage.free if usage.total else float("inf")  # some mounts report no size
-
-    @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
-        """Never under filelock's soft lock, which would outlast a driver that is killed."""
-        lock = filelock.FileLock(self.folder / LOCK, timeout=0, fallback_to_soft=False)
-        try:
-            make_folder(self.folder)
-            lock.acquire()
-        except filelock.Timeout:
-            raise self.taken() from None
-        except OSError as error:
-            raise self._unwritable(error) from None
-        try:
-            sync_folder(self.folder)  # the last driver may have been killed before it could
-            yield
-        finally:
-            lock.release()
-
-    def tidy(self) -> None:
-        for leftover in self.folder.rglob("*.partial"):
-            remove(leftover)
-
-    def _unwritable(self, error: OSError) -> InputError:
-        if error.errno in _NO_LOCKS:
-            return InputError(
-                f"the disk of {self} has no file locks, so two runs could spoil each other's results. Keep "
-                "the store on another disk, or have this one mounted with locks (Lustre: `-o flock`)."
-            )
-        cause = getattr(error.__cause__, "strerror", error.strerror)
-        return InputError(f"cannot write to {self}: {cause}. Choose another place.")
-
-
-class _Files(LocalStore):
-    """Zarr's view of the folder. Zarr's own neither syncs a file nor waits for one that is in use."""
-
-    batch: Batch | None = None
-
-    async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Buffer | None:
-        """Windows cannot open a file while it is being replaced."""
-        for pause in PAUSES:
-            with contextlib.suppress(PermissionError):
-                return await super().get(key, prototype, byte_range)
-            await asyncio.sleep(pause)
-        return await super().get(key, prototype, byte_range)
-
-    async def set(self, key: str, value: Buffer) -> None:
-        await asyncio.to_thread(self.set_sync, key, value)
-
-    async def delete(self, key: str) -> None:
-        await asyncio.to_thread(self.delete_sync, key)
-
-    def set_sync(self, key: str, value: Buffer) -> None:
-        with contextlib.nullcontext(self.batch) if self.batch else Batch() as batch:
-            batch.write(self.root / key, value.as_numpy_array().data)
-
-    def delete_sync(self, key: str) -> None:
-        remove(self.root / key)

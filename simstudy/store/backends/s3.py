@@ -14,14 +14,17 @@ from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from zarr.storage import FsspecStore
 
 from simstudy.errors import InputError, RunError
-from simstudy.store.backends.files import LOCK, Location, is_litter
+from simstudy.store.backends import LOCK, Location, is_leftover
 
 log = logging.getLogger("simstudy")
 
 LEASE_SECONDS = 20.0
+"""A lock that has not been renewed for this long may be taken over by another run."""
 
 
 class Bucket(Location):
+    """A store at `s3://BUCKET/NAME.zarr`."""
+
     def __init__(self, url: str) -> None:
         self._bucket, _, prefix = url.removeprefix("s3://").strip("/").partition("/")
         if not prefix:
@@ -29,14 +32,15 @@ class Bucket(Location):
         self._prefix, self._path = f"{prefix}/", f"{self._bucket}/{prefix}"
         self._s3 = s3fs.S3FileSystem(use_listings_cache=False, skip_instance_cache=True)
         self._lease = _Lease(self)
-        super().__init__(url, _Objects(self._s3, self._path, self._lease.confirm))
+        super().__init__(url, _BucketStore(self._s3, self._path, self._lease.confirm))
 
     def call(self, method: str, key: str, **arguments: Any) -> dict[str, Any]:
-        """One request about one of the store's objects."""
+        """Make one S3 request about one of the store's objects."""
         with _as_os_error():
             return self._s3.call_s3(method, Bucket=self._bucket, Key=self._prefix + key, **arguments)
 
     def etag(self, key: str) -> str | None:
+        """Return an object's ETag, which changes with its content, or None if there is no such object."""
         try:
             return self.call("head_object", key)["ETag"]
         except FileNotFoundError:
@@ -45,7 +49,10 @@ class Bucket(Location):
             raise OSError(f"cannot read {self}: {error}. Check the AWS credentials and endpoint.") from error
 
     def lease(self) -> tuple[str, bytes]:
-        """Its ETag and then its token, so that the ETag is never the newer. Both are empty if it is gone."""
+        """Return the ETag and the token of the lease. Both are empty if there is no lease.
+
+        The ETag is read first, so that it is never newer than the token.
+        """
         with _as_os_error(), contextlib.suppress(FileNotFoundError):
             return self.call("head_object", LOCK)["ETag"], self._s3.cat_file(f"{self._path}/{LOCK}")
         return "", b""
@@ -59,7 +66,7 @@ class Bucket(Location):
         except FileNotFoundError:
             raise InputError(f"there is no bucket {self._bucket!r}. Check its name, or create it.") from None
         names = (entry["Key"].removeprefix(self._prefix) for entry in found.get("Contents", ()))
-        return not found.get("IsTruncated") and all(is_litter(name) for name in names if name)
+        return not found.get("IsTruncated") and all(is_leftover(name) for name in names if name)
 
     def free_bytes(self) -> float:
         return float("inf")
@@ -69,10 +76,11 @@ class Bucket(Location):
 
 
 class _Lease:
-    """An object that its holder keeps rewriting, each time on condition that nobody else has.
+    """The write lock on S3: an object that its holder keeps rewriting, on condition that nobody else has.
 
-    One that stays unchanged for `LEASE_SECONDS` is taken over, so no two clocks are ever compared.
-    It holds a token: a name for its holder, and then one for that write.
+    Another run takes over a lease that it has seen unchanged for `LEASE_SECONDS`, so the clocks of two
+    machines are never compared. The object's content is a token: a random name for the holder, followed by a
+    random name for that write.
     """
 
     def __init__(self, bucket: Bucket) -> None:
@@ -83,6 +91,7 @@ class _Lease:
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
+        """Acquire the lease, and renew it from a background thread until the block ends."""
         self._holder = uuid.uuid4().hex.encode()
         self._acquire()
         released = threading.Event()
@@ -93,35 +102,40 @@ class _Lease:
         finally:
             released.set()
             keeper.join()
-            with contextlib.suppress(OSError, RunError):  # it then runs out
+            with contextlib.suppress(OSError, RunError):  # a lease that is not deleted expires
                 self.confirm()
                 self._bucket.call("delete_object", LOCK)
 
     def confirm(self, within: float = 1 / 4) -> None:
-        """Renew the lease, unless that was done within this share of its length."""
+        """Renew the lease, unless it was renewed less than `within * LEASE_SECONDS` ago.
+
+        Raise if it is lost.
+        """
         with self._renewing:
             if time.time() - self._renewed > within * LEASE_SECONDS and not self._write(IfMatch=self._etag):
                 raise RunError(f"another run took over {self._bucket} while this one was silent.")
 
     def _acquire(self) -> None:
+        """Take the lease if it is free, or if its holder does not renew it while we watch."""
         if self._write(IfNoneMatch="*"):
             return
-        log.warning("%s is locked. Watching for %d s whether its run is alive.", self._bucket, LEASE_SECONDS)
+        log.warning("%s is locked. Waiting %d s to see if its run is alive.", self._bucket, LEASE_SECONDS)
         seen, expiry = self._bucket.etag(LOCK), time.monotonic() + LEASE_SECONDS
         while (etag := self._bucket.etag(LOCK)) and etag == seen and time.monotonic() < expiry:
             time.sleep(LEASE_SECONDS / 40)
         if not (self._write(IfMatch=seen) if etag and seen else self._write(IfNoneMatch="*")):
-            raise self._bucket.taken()
+            raise self._bucket.in_use_error()
 
     def _keep(self, released: threading.Event) -> None:
         while not released.wait(LEASE_SECONDS / 10):
-            with contextlib.suppress(OSError, RunError):  # the next write to the store will say so
+            with contextlib.suppress(OSError, RunError):  # the next write to the store raises it again
                 self.confirm(within=0)
 
     def _write(self, **condition: str) -> bool:
-        """False if another run has the lease.
+        """Write a new token on this condition. Return False if another run has the lease.
 
-        A write whose reply is lost fails the condition of the client's next try, and of the next renewal.
+        If the reply to one of our writes is lost, the write has still changed the ETag, so the client's retry
+        and our next renewal fail their condition. The token then shows that the lease is still ours.
         """
         for _ in range(3):
             started = time.time()  # unlike the monotonic clock, it runs on while a machine sleeps
@@ -136,7 +150,7 @@ class _Lease:
         raise OSError(f"{self._bucket} keeps refusing to renew its lease. Run again to resume.")
 
     def _put(self, token: bytes, condition: dict[str, str]) -> tuple[str, bytes]:
-        """The ETag and the token that the lease has afterwards."""
+        """Try to write a token. Return the ETag and the token that the lease has afterwards."""
         try:
             return self._bucket.call("put_object", LOCK, Body=token, **condition)["ETag"], token
         except OSError as error:
@@ -146,16 +160,8 @@ class _Lease:
             raise
 
 
-@contextlib.contextmanager
-def _as_os_error() -> Iterator[None]:
-    try:
-        yield
-    except BotoCoreError as error:
-        raise OSError(str(error)) from error
-
-
-class _Objects(FsspecStore):
-    """Zarr's view of the store, which writes only under the lease."""
+class _BucketStore(FsspecStore):
+    """The bucket as a Zarr store, which confirms the lease before each write or deletion."""
 
     def __init__(self, s3: s3fs.S3FileSystem, path: str, confirm_lease: Callable[[], None]) -> None:
         super().__init__(AsyncFileSystemWrapper(s3, asynchronous=True, skip_instance_cache=True), path=path)
@@ -174,3 +180,12 @@ class _Objects(FsspecStore):
         self._confirm_lease()
         with _as_os_error():
             await self.delete_dir(key)
+
+
+@contextlib.contextmanager
+def _as_os_error() -> Iterator[None]:
+    """Raise the S3 client's errors as `OSError`, as a disk would."""
+    try:
+        yield
+    except BotoCoreError as error:
+        raise OSError(str(error)) from error

@@ -1,1 +1,4 @@
-"""Adding to an existing store: what changed in the study, and what may be kept."""
+"""Running a study into an existing store: finding what has changed, and which results may be kept.
+
+Start reading at `grow.opened_for`.
+"""

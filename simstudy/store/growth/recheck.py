@@ -1,4 +1,7 @@
-"""The replay check: computing again a few replicates that a store holds, and comparing them."""
+"""The replay check: compute again a few replicates that a store holds, and compare them with its witnesses.
+
+It finds changes that no fingerprint sees, such as an edited data file or a new version of a library.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -9,53 +12,65 @@ import numpy as np
 
 from simstudy.engine import replicates as witness
 from simstudy.engine.tally import Span, Tally
-from simstudy.store import layout
+from simstudy.store import format1, layout
+from simstudy.store.layout import ParsedCause, parse_cause
 from simstudy.store.manifest import Manifest
 from simstudy.store.reader import Store, timings_in, witnesses_in
 from simstudy.store.status import State
 from simstudy.study.arguments import PerReplicate
 from simstudy.study.study import Study
 
-Result = tuple[int, ...]
+ResultIndex = tuple[int, ...]
+"""The position of one result in the store's arrays."""
 Compute = Callable[[Study, list[Span], float], list[Tally | str]]
-"""Computes spans afresh, each for at most about so many seconds. Text says why one could not be."""
+"""Computes spans afresh, each for at most about the given seconds. A text says why one could not be."""
 
 _SHARE = 0.02
-"""Of the replicates to come, those that a looped study spends on the check."""
+"""The check of `per_replicate` code takes about this share of the replicates that the run will compute."""
 _SECONDS = 1.0
-_CHANCES = ("TimeoutError", "CrashError", "NotTriedError", "MemoryError")
-_COMPARED = ("estimates", "squared_error", "truth", "variances", "variance", "width")
+"""The time allowed for replaying one span."""
+_ACCIDENTS = ("TimeoutError", "CrashError", "NotTriedError", "MemoryError")
+"""The exceptions that depend on the machine and need not happen twice. The check skips their results."""
 
 
-class Replayed(NamedTuple):
+class ReplayOutcome(NamedTuple):
     """What the replay of one result showed."""
 
     rows: frozenset[str] = frozenset()
-    """Those of its witness that came out otherwise."""
+    """The rows of its witness that differed."""
     knows_data: bool = False
+    """Whether the witness has a digest of the generated data, which helps to tell which part changed."""
     repeats: bool = True
-    """Whether two replays agreed with each other."""
-    error: str = ""
+    """False if two replays disagreed with each other, so that the code is not reproducible."""
+    error: ParsedCause | None = None
+    """The first error that the replay raised, if any."""
 
     @property
     def differs(self) -> bool:
+        """Whether any figure differed. A difference in the data alone changes no result."""
         return bool(self.rows - {"data"})
 
 
 class _Reference(NamedTuple):
-    """What a result is to be compared with: a witness, or in format 1 without replicates, all its sums."""
+    """The stored values with which a replay of `samples` samples from `start` is compared.
+
+    They are a witness or, if `by_sums`, the sums of a result of format 1 that has no kept replicates.
+    """
 
     start: int
     samples: int
     values: np.ndarray
     by_sums: bool = False
     seeded: bool = True
-    """Whether randomness from elsewhere than `rng` was seeded when it was made."""
+    """Whether global random generators were seeded when the values were computed. Format 1 did not."""
 
 
 @dataclass(eq=False)
 class Recheck:
-    """Arrays run over the results of `state`, which is that of the store as the study would grow it."""
+    """The replay check of one store.
+
+    `state` is the store's state as the study would grow it, and every mask runs over its results.
+    """
 
     store: Store
     state: State
@@ -64,40 +79,45 @@ class Recheck:
 
     def run(
         self, usable: np.ndarray, changed: np.ndarray, also: np.ndarray
-    ) -> tuple[dict[Result, Replayed], bool]:
-        """Replay `usable` results of every level and column that will grow, has `changed`, or is in `also`.
+    ) -> tuple[dict[ResultIndex, ReplayOutcome], bool]:
+        """Replay some `usable` results, covering those that will grow or are in `changed` or `also`.
 
-        Returns what was seen, and whether some result could not be checked.
+        Return the outcome for each result that was replayed, and whether any chosen result could not be
+        checked.
         """
         growing = self.state.asked & (self.state.done < self.state.wanted)
-        usable = usable & ~self._unlucky()
+        usable = usable & ~self._with_accidents()
         chosen = list(self._covering(usable & self.state.asked & self.state.useful, growing | changed | also))
         references = {result: found for result in chosen if (found := self._reference(result))}
         ahead = (self.state.wanted - self.state.done)[growing].sum()
-        few = witness.DIGESTED if changed.any() else _SHARE * ahead / max(len(references), 1)
-        few = 2 ** int(np.log2(np.clip(few, 1, witness.DIGESTED)))
-        first = self._replay(references, few, _SECONDS)
+        samples = witness.DIGESTED if changed.any() else _SHARE * ahead / max(len(references), 1)
+        samples = 2 ** int(np.log2(np.clip(samples, 1, witness.DIGESTED)))
+        first = self._replay(references, samples, _SECONDS)
         seen = {result: _compare(references[result], found) for result, found in first.items()}
         doubtful = {result: references[result] for result, replayed in seen.items() if replayed.differs}
         if doubtful:
-            seen |= self._confirm(doubtful, first, few)
-        fair = {
-            result: replayed for result, replayed in seen.items() if not replayed.error.startswith(_CHANCES)
-        }
+            seen |= self._confirm(doubtful, first, samples)
+        fair = {result: replayed for result, replayed in seen.items() if not _is_accident(replayed.error)}
         return fair, len(seen) < len(references)
 
-    def _unlucky(self) -> np.ndarray:
-        """The results that have met with what need not happen twice."""
-        unlucky = np.zeros(self.state.done.shape, bool)
+    def _with_accidents(self) -> np.ndarray:
+        """Return a mask of the results that have had a timeout, a crash or a lack of memory."""
+        affected = np.zeros(self.state.done.shape, bool)
         for result, log in self.state.logs.items():
-            unlucky[result] = any(c.text.startswith(_CHANCES) for c in log.causes)
-        return unlucky
+            affected[result] = any(_is_accident(parse_cause(cause.text)) for cause in log.causes)
+        return affected
 
-    def _confirm(self, doubtful: dict[Result, _Reference], first: dict, few: int) -> dict[Result, Replayed]:
-        """Do it again. A vectorized estimator now gets all that it had from a looped generator."""
+    def _confirm(
+        self, doubtful: dict[ResultIndex, _Reference], first: dict, samples: int
+    ) -> dict[ResultIndex, ReplayOutcome]:
+        """Replay again the results that differed, to tell a change from code that does not repeat itself.
+
+        A vectorized estimator of `per_replicate` data now gets all the samples that it had originally, since
+        the shortened first replay may itself have made the difference.
+        """
         padded = {result: doubtful[result] for result in doubtful if self._is_padded(result)}
         first = first | self._replay(padded, 0, np.inf)
-        second = self._replay({r: v for r, v in doubtful.items() if r not in padded}, few, _SECONDS)
+        second = self._replay({r: v for r, v in doubtful.items() if r not in padded}, samples, _SECONDS)
         second |= self._replay(padded, 0, np.inf)
         seen = {}
         for result, reference in doubtful.items():
@@ -109,8 +129,12 @@ class Recheck:
                     seen[result] = again._replace(repeats=False)
         return seen
 
-    def _covering(self, usable: np.ndarray, needed: np.ndarray) -> Iterator[Result]:
-        """A greedy cover by cells. Where no needed column is held, the cheapest one shows the data."""
+    def _covering(self, usable: np.ndarray, needed: np.ndarray) -> Iterator[ResultIndex]:
+        """Choose `usable` results that cover every level and column in `needed`, from few cells.
+
+        It is greedy: each step takes the cell that covers most of what is left. If that cell has no needed
+        column, its cheapest one is replayed, which at least checks the data.
+        """
         manifest, cut = self.state.manifest, len(self.state.manifest.cell_factors)
         held = usable.reshape(*usable.shape[:cut], -1)
         columns: Any = needed.reshape(-1, held.shape[-1]).any(axis=0)
@@ -133,12 +157,17 @@ class Recheck:
             for axis, level in enumerate(cell):
                 levels[axis][level] = False
 
-    def _seconds(self, result: Result) -> tuple[bool, float]:
+    def _seconds(self, result: ResultIndex) -> tuple[bool, float]:
+        """Return a key that sorts results by their time for a replicate. Untimed looped ones come last."""
         tile, at = layout.place_of(self.store.manifest, result)
         count, seconds = timings_in(self.store.records(tile)[at]).sum(axis=-1)
         return not count and self._is_looped(result), seconds / max(count, 1)
 
-    def _reference(self, result: Result) -> _Reference | None:
+    def _reference(self, result: ResultIndex) -> _Reference | None:
+        """Return what to compare a result with, or None if an accepted change has voided its witness.
+
+        A result without any witness dates from format 1, and is compared by its kept replicates or its sums.
+        """
         store, done = self.store, int(self.state.done[result])
         tile, at = layout.place_of(store.manifest, result)
         stored = witnesses_in(store.records(tile)[at])
@@ -146,28 +175,28 @@ class Recheck:
         if count:
             return _Reference(start, count, stored) if count > 0 else None
         if not store.kept:
-            sums = store.by_group(store.read("sums", tile)[at])
-            return _Reference(0, done, np.array([sums[name] for name in _COMPARED]), True, False)
+            return _Reference(0, done, format1.stored_sums(store, tile, at), by_sums=True, seeded=False)
         count = min(done, store.manifest.capacity, 64 if callable(self.study.block) else self.study.block)
-        wanted = np.zeros(store.blank("samples_done", tile).shape, int)
-        wanted[at] = count
-        kept = {name: values[at] for name, values in store.replicates(tile, wanted).items()}
+        kept = format1.first_replicates(store, tile, at, count)
         return _Reference(0, count, witness.witness_of(kept, np.zeros(count), 0, 0), seeded=False)
 
     def _replay(
-        self, references: dict[Result, _Reference], few: int, seconds: float
-    ) -> dict[Result, "_Found | str"]:
-        """With `few`, looped code is replayed on only so many samples."""
+        self, references: dict[ResultIndex, _Reference], samples: int, seconds: float
+    ) -> dict[ResultIndex, "_Recomputed | str"]:
+        """Compute the samples of each reference again.
+
+        `per_replicate` code gets at most `samples`, unless 0.
+        """
         manifest, lanes = self.state.manifest, defaultdict(list)
         for result, (start, count, _, by_sums, _) in references.items():
-            looped = few and not by_sums and (self._is_looped(result) or self._is_padded(result))
+            looped = samples and not by_sums and (self._is_looped(result) or self._is_padded(result))
             cell, column = _in_study(manifest, result)
-            lanes[cell, start, start + (min(count, few) if looped else count)].append((column, result))
+            lanes[cell, start, start + (min(count, samples) if looped else count)].append((column, result))
         spans = [
             Span(cell, tuple(c for c, _ in own), start, stop, start)
             for (cell, start, stop), own in lanes.items()
         ]
-        found: dict[Result, _Found | str] = {}
+        found: dict[ResultIndex, _Recomputed | str] = {}
         for own, tally in zip(
             lanes.values(), self.compute(self.study, spans, seconds) if spans else (), strict=True
         ):
@@ -175,25 +204,33 @@ class Recheck:
                 if isinstance(tally, str):
                     found[result] = tally
                 elif not references[result].by_sums or tally.span.stop == references[result].samples:
-                    found[result] = _found(tally, position, references[result].by_sums)
+                    found[result] = _recomputed(tally, position, references[result].by_sums)
         return found
 
-    def _is_looped(self, result: Result) -> bool:
+    def _is_looped(self, result: ResultIndex) -> bool:
+        """Return whether the result's estimator is called for one replicate at a time."""
         label = self.state.manifest.labels["estimator"][result[-1]]
         return isinstance(self.study.estimator_of.get(str(label)), PerReplicate)
 
-    def _is_padded(self, result: Result) -> bool:
+    def _is_padded(self, result: ResultIndex) -> bool:
+        """Return whether the result's estimator takes whole blocks of data that are generated one by one."""
         return isinstance(self.study.generate, PerReplicate) and not self._is_looped(result)
 
 
-class _Found(NamedTuple):
+class _Recomputed(NamedTuple):
+    """What a replay gave for one result, in the form of its `_Reference`."""
+
     values: np.ndarray
     strays: bool
-    error: str
+    """Whether the code drew from a global random generator instead of its `rng`."""
+    error: ParsedCause | None
 
 
 def void_witnesses(store: Store, results: np.ndarray) -> None:
-    """After a change that was accepted they prove nothing. Each result gets a new one when it next grows."""
+    """Mark the witnesses of these results as void, since they prove nothing after an accepted change.
+
+    Each result gets a new witness when it next grows.
+    """
     for tile, region in store.tiles():
         if results[region].any() and store.has(layout.RECORDS, tile):
             records = store.records(tile)
@@ -201,30 +238,33 @@ def void_witnesses(store: Store, results: np.ndarray) -> None:
             store.write(layout.RECORDS, tile, records)
 
 
-def _found(tally: Tally, position: int, by_sums: bool) -> _Found:
+def _recomputed(tally: Tally, position: int, by_sums: bool) -> _Recomputed:
     assert tally.witnesses is not None
-    rows = [tally.statistics.index(name) for name in _COMPARED]
+    rows = [tally.statistics.index(name) for name in format1.COMPARED_SUMS]
     values: Any = (
         sum(addend.sums[position, rows] for addend in tally.addends) if by_sums else tally.witnesses[position]
     )
-    errors = (cause.text for cause in tally.causes[position] if cause.effect == "error")
-    return _Found(values, tally.strays, next(errors, ""))
+    errors = (parse_cause(cause.text) for cause in tally.causes[position] if cause.effect == "error")
+    return _Recomputed(values, tally.strays, next(errors, None))
 
 
-def _compare(reference: _Reference, found: _Found | str) -> Replayed:
+def _compare(reference: _Reference, found: _Recomputed | str) -> ReplayOutcome:
+    """Compare a replay with its reference. A text stands for a replay that halted, and gives the reason."""
     if isinstance(found, str):
-        return Replayed(frozenset({"data", "error"}), True, error=found)
+        return ReplayOutcome(frozenset({"data", "error"}), knows_data=True, error=parse_cause(found))
     if reference.by_sums:
-        slack = 1e-13 * np.abs(reference.values[_COMPARED.index("truth")])
-        same = np.isclose(reference.values, found.values, rtol=1e-9, atol=slack).all(axis=1)
-        return Replayed(frozenset(np.array(_COMPARED)[~same].tolist()), error=found.error)
+        return ReplayOutcome(format1.differing_sums(reference.values, found.values), error=found.error)
     knows_data = witness.knows_data(reference.values)
     rows = witness.differences(reference.values, found.values) - (set() if knows_data else {"data"})
-    return Replayed(frozenset(rows), knows_data, error=found.error)
+    return ReplayOutcome(frozenset(rows), knows_data, error=found.error)
 
 
-def _in_study(manifest: Manifest, result: Result) -> tuple[tuple[int, ...], int]:
-    """A result's cell and column in the latest study."""
+def _in_study(manifest: Manifest, result: ResultIndex) -> tuple[tuple[int, ...], int]:
+    """Translate a result's position in the store into its cell and column in the latest study."""
     asked, cut = list(manifest.asked.values()), len(manifest.cell_factors)
     at = [positions.index(position) for positions, position in zip(asked, result, strict=True)]
     return tuple(at[:cut]), int(np.ravel_multi_index(at[cut:], [len(each) for each in asked[cut:]]))
+
+
+def _is_accident(cause: ParsedCause | None) -> bool:
+    return cause is not None and cause.exception in _ACCIDENTS

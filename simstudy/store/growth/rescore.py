@@ -1,4 +1,4 @@
-"""Taking a study's own measures on the kept replicates, when they are new or have changed."""
+"""Scoring a study's own measures from the kept replicates, when a measure is new or has changed."""
 
 from collections.abc import Collection
 
@@ -16,25 +16,11 @@ from simstudy.study.measures import Score
 from simstudy.study.study import Study
 
 
-def keeps_all(manifest: Manifest, done: np.ndarray) -> np.ndarray:
-    """Whether each result has all its replicates."""
-    return (done == 0) | (done <= manifest.capacity) & (
-        manifest.kept_responses == manifest.responses_per_sample
-    )
-
-
-def erase_measures(store: Store, names: Collection[str]) -> None:
-    statistics = store.manifest.statistics
-    rows = [statistics.index(row) for name in names for row in Score(name).rows if row in statistics]
-    for tile, _ in store.tiles() if rows else ():
-        if store.has("sums", tile):
-            sums = store.read("sums", tile)
-            sums[..., rows, :] = 0
-            store.write("sums", tile, sums)
-
-
 def rescore(store: Store, state: State, study: Study) -> None:
-    """A measure that has some replicates already is taken again only if all can be had."""
+    """Score the study's own measures for the results that lack them, from the kept replicates.
+
+    A measure that has already scored some of a result's replicates is scored again only if all were kept.
+    """
     manifest, whole = store.manifest, keeps_all(store.manifest, state.done)
     for tile, region in store.tiles():
         if not (lacking := (state.unscored & state.asked)[region]).any():
@@ -49,12 +35,31 @@ def rescore(store: Store, state: State, study: Study) -> None:
             for name in study.measures:
                 rows = [manifest.statistics.index(row) for row in Score(name).rows]
                 if whole[result] or not sums[at][:, rows[2]].any():
-                    sums[at][:, rows] = _parts(study, name, cell, own, len(manifest.runs))
+                    sums[at][:, rows] = _measure_sums(study, name, cell, own, len(manifest.runs))
         store.write("sums", tile, sums)
 
 
-def _parts(study: Study, name: str, cell: tuple[int, ...], kept: Kept, count: int) -> np.ndarray:
-    """The sums that a run would have left, bit for bit."""
+def keeps_all(manifest: Manifest, done: np.ndarray) -> np.ndarray:
+    """Return, for each result with `done` samples, whether the store has kept all its replicates."""
+    keeps_all_responses = manifest.kept_responses == manifest.responses_per_sample
+    return (done == 0) | ((done <= manifest.capacity) & keeps_all_responses)
+
+
+def erase_measures(store: Store, names: Collection[str]) -> None:
+    """Set the sums of these measures to 0 throughout the store."""
+    statistics = store.manifest.statistics
+    rows = [statistics.index(row) for name in names for row in Score(name).rows if row in statistics]
+    if not rows:
+        return
+    for tile, _ in store.tiles():
+        if store.has("sums", tile):
+            sums = store.read("sums", tile)
+            sums[..., rows, :] = 0
+            store.write("sums", tile, sums)
+
+
+def _measure_sums(study: Study, name: str, cell: tuple[int, ...], kept: Kept, count: int) -> np.ndarray:
+    """Score one measure on kept replicates, and return the very sums that a run would have stored."""
     samples, responses = next(iter(kept.values())).shape
     by_sample = np.zeros((3, samples))
     by_sample[2] = responses

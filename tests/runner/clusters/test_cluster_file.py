@@ -11,12 +11,12 @@ import pytest
 
 from simstudy import InputError
 from simstudy.runner.backend import Backend
-from simstudy.runner.clusters import batch as jobs
-from simstudy.runner.clusters.batch import Jobs
+from simstudy.runner.clusters import batch
+from simstudy.runner.clusters.batch import BatchJobs
 from simstudy.runner.clusters.cluster_file import read_cluster_file
 from tests.runner.processes import until
 
-READY = Path(__file__).parents[2] / "cluster"
+READY = Path(__file__).parents[3] / "cluster"
 VALID = {"kind": "slurm", "cores": 2, "memory": "2GB", "host": "127.0.0.1"}
 
 
@@ -34,7 +34,7 @@ def written(**changes):
 
 
 def script(path):
-    return Jobs(read_cluster_file(path)).job("tls://127.0.0.1:1", "job").job_script()
+    return BatchJobs(read_cluster_file(path)).job("tls://127.0.0.1:1", "job").job_script()
 
 
 def test_the_ready_files_load_and_leave_ctrl_c_alone():
@@ -75,15 +75,15 @@ def test_a_job_is_looked_for_and_cancelled_on_the_cluster_that_took_it(monkeypat
         Path(name).write_text(f'#!/bin/sh\necho {name} "$@" >> calls\n{answer}\n')
         Path(name).chmod(0o755)
     monkeypatch.setenv("PATH", f"{Path.cwd()}{os.pathsep}{os.environ['PATH']}")
-    monkeypatch.setitem(jobs._SILENCE_SECONDS, "slurm", 0)
-    monkeypatch.setattr(jobs, "_LOOK_SECONDS", 0)
+    monkeypatch.setitem(batch._SILENCE_SECONDS, "slurm", 0)
+    monkeypatch.setattr(batch, "_LOOK_SECONDS", 0)
 
     def calls(name):
-        cluster.tend(0, None)
+        cluster.maintain(0, None)
         return [line for line in Path("calls").read_text().splitlines() if line.startswith(name)]
 
     Path("queue").write_text("CLUSTER: far\n7\n")
-    with contextlib.closing(Jobs(read_cluster_file(written(directives=["-M far,near"])))) as cluster:
+    with contextlib.closing(BatchJobs(read_cluster_file(written(directives=["-M far,near"])))) as cluster:
         assert cluster.client.status == "running"
         until(lambda: len(calls("squeue")) > 1)
         assert len(calls("sbatch")) == 1

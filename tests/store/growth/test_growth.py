@@ -10,7 +10,7 @@ import pytest
 
 from simstudy import InputError, Results
 from simstudy.api.load import runnable
-from simstudy.runner import pools as pool
+from simstudy.runner import pools
 from simstudy.store import manifest
 from simstudy.store.backends.folder import Folder
 from tests.runner.studies import assert_same_bits, contents, files, fussy, mean, run, study, survey_file
@@ -28,7 +28,7 @@ def computed(monkeypatch):
                 counts[*study.labels_of(cell).values(), study.estimator_labels[column]] += stop - start
         return results
 
-    monkeypatch.setattr(pool, "compute", counting)
+    monkeypatch.setattr(pools, "compute", counting)
     return counts
 
 
@@ -171,7 +171,7 @@ def test_results_that_are_open_follow_a_change_of_layout(tmp_path):
 
 
 def test_large_kept_replicates_are_mentioned_before_any_work(tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr(pool, "compute", lambda *arguments: sys.exit(caplog.text))
+    monkeypatch.setattr(pools, "compute", lambda *arguments: sys.exit(caplog.text))
     monkeypatch.setattr(Folder, "free_bytes", lambda folder: 1e15)
     with pytest.raises(SystemExit, match=r"about 6\.4 GB\. keep_samples"):
         run(study(samples=10**8), tmp_path / "s")

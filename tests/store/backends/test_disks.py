@@ -10,9 +10,8 @@ from types import SimpleNamespace
 import pytest
 
 from simstudy import InputError, Results
-from simstudy.store.backends import folder as disk
-from simstudy.store.backends.folder import locate
-from simstudy.store.growth import grow as fit
+from simstudy.store.backends import folder, locate
+from simstudy.store.growth import grow
 from tests.runner.studies import assert_same_bits, files, mean, run, study
 from tests.store.test_damage import damage_in, scoring
 
@@ -41,7 +40,7 @@ def in_use(tmp_path, monkeypatch):
 
         return call
 
-    monkeypatch.setattr(disk, "PAUSES", [0] * 9)
+    monkeypatch.setattr(folder, "PAUSES", [0] * 9)
     for owner, names in {os: "replace unlink", shutil: "rmtree", Path: "read_bytes write_bytes"}.items():
         for name in names.split():
             monkeypatch.setattr(owner, name, refusing(name, getattr(owner, name)))
@@ -73,7 +72,7 @@ def test_a_file_that_stays_in_use_is_named_and_nothing_is_lost(tmp_path, monkeyp
 
     run(study(samples=100), tmp_path / "s")
     before = files(tmp_path / "s")
-    monkeypatch.setattr(disk, "PAUSES", [0])
+    monkeypatch.setattr(folder, "PAUSES", [0])
     monkeypatch.setattr(os, "replace", denied)
     with pytest.raises(PermissionError, match=r"\w: Access is denied. Close any program"):
         run(study(), tmp_path / "s")
@@ -94,7 +93,7 @@ def test_a_disk_without_locks_can_be_read_but_is_not_written(tmp_path, monkeypat
 
 
 def test_a_disk_that_cannot_sync_is_used_and_one_that_fails_to_is_not(tmp_path, monkeypatch):
-    monkeypatch.setattr(disk, "_F_BARRIERFSYNC", -1)
+    monkeypatch.setattr(folder, "_F_BARRIERFSYNC", -1)
     monkeypatch.setattr(os, "fsync", failing(errno.EINVAL))
     locate(tmp_path).put("file", b"old")
     monkeypatch.setattr(os, "fsync", failing(errno.EIO))
@@ -112,7 +111,7 @@ def test_windows_cannot_open_a_folder_to_sync_it(tmp_path, monkeypatch):
 
 def test_macos_is_asked_for_a_barrier_or_else_for_a_sync(tmp_path, monkeypatch):
     asked = []
-    monkeypatch.setattr(disk, "sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.setattr(folder, "sys", SimpleNamespace(platform="darwin"))
     monkeypatch.setattr(os, "fsync", lambda descriptor: asked.append("fsync"))
     for control in (lambda descriptor, command: asked.append(command), failing(errno.ENOTSUP)):
         monkeypatch.setattr(fcntl, "fcntl", control)
@@ -133,6 +132,6 @@ def test_what_a_file_browser_leaves_does_not_make_a_folder_taken(tmp_path):
 def test_a_factor_named_as_a_device_is_refused_on_windows(tmp_path, monkeypatch):
     devices = study(factors={"n": [3], "Aux": [1]})
     assert run(devices, tmp_path / "elsewhere").complete
-    monkeypatch.setattr(fit, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(grow, "sys", SimpleNamespace(platform="win32"))
     with pytest.raises(InputError, match=r"Windows .* Aux"):
         run(devices, tmp_path / "s")

@@ -16,8 +16,7 @@ from distributed import Client, LocalCluster
 
 from simstudy import InputError, Results, RunError, per_replicate
 from simstudy.engine.calls.watch import whereabouts
-from simstudy.runner import processes as children
-from simstudy.runner import progress as vigil
+from simstudy.runner import processes, progress
 from simstudy.runner.clusters import local
 from tests.command import simstudy as command
 from tests.runner.processes import driver, is_gone, started, until
@@ -83,7 +82,7 @@ def test_supervision_changes_no_bit_and_leaves_no_process(tmp_path, capfd):
 
 @pytest.mark.parametrize("where", ["here", "workers"])
 def test_what_runs_is_named_when_nothing_finishes(tmp_path, monkeypatch, caplog, request, where):
-    monkeypatch.setattr(vigil, "PATIENCE_SECONDS", 0.2)
+    monkeypatch.setattr(progress, "PATIENCE_SECONDS", 0.2)
     release = tmp_path / "go.txt"
 
     def stuck(data, n):
@@ -150,10 +149,9 @@ def test_a_timeout_on_the_command_line(tmp_path):
 
 ELSEWHERE = """
 import ctypes, sys, types
-from simstudy.engine.watch import whereabouts
-from simstudy.runner import children
-children.sys = types.SimpleNamespace(platform="darwin", executable=sys.executable)
-children.die_with_parent()
+from simstudy.runner import processes
+processes.sys = types.SimpleNamespace(platform="darwin", executable=sys.executable)
+processes.die_with_parent()
 print("tied", flush=True)
 ctypes.PyDLL(None).sleep(1000)
 """
@@ -162,7 +160,7 @@ ctypes.PyDLL(None).sleep(1000)
 def test_without_linux_a_child_still_dies_with_its_parent(tmp_path):
     (tmp_path / "child.py").write_text(ELSEWHERE)
     parent = (
-        "import time; from simstudy.runner.children import spawn; child = spawn('child'); time.sleep(1000)"
+        "import time; from simstudy.runner.processes import spawn; child = spawn('child'); time.sleep(1000)"
     )
     with started(sys.executable, "-c", parent, log=tmp_path / "log", cwd=tmp_path) as process:
         until(lambda: "tied" in (tmp_path / "log").read_text())
@@ -173,9 +171,9 @@ def test_without_linux_a_child_still_dies_with_its_parent(tmp_path):
 
 
 def test_on_windows_a_child_gets_a_process_group(monkeypatch):
-    monkeypatch.setattr(children, "_is_windows", lambda: True)
+    monkeypatch.setattr(processes, "_is_windows", lambda: True)
     monkeypatch.setattr(subprocess, "Popen", lambda command, **options: options)
-    options = children.spawn("module")
+    options = processes.spawn("module")
     assert options["creationflags"] == 0x200 and "start_new_session" not in options
 
 
