@@ -93,7 +93,7 @@ def replay(
         >>> results = simstudy.run(study, "dice.zarr", workers=0)
         >>> found = simstudy.replay("dice.zarr", where={"n": 4}, sample=17, study=study)
         >>> found.data.tolist(), float(found.estimates.loc["mean", "estimate"])
-        XXX
+        ([3, 1, 5, 2], 2.75)
     """
     manifest = open_store(store).manifest
     if manifest.is_imported:

@@ -89,7 +89,7 @@ def run(
         ...     generate=lambda rng, size, n: rng.normal(size=(size, n)),
         ...     estimators={"mean": lambda data: data.mean(axis=1)},
         ...     truth=0.0,
-        ...     samples=1_000,
+        ...     samples=10_000,
         ... )
         >>> results = simstudy.run(study, "means.zarr", workers=0)
         >>> results.summary("rmse", by="n")["value"].round(2).values.ravel().tolist()

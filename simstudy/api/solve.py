@@ -48,8 +48,7 @@ _RESOLUTION = 1e-5
 _POINTS = 1001
 """The number of levels at which the fitted curve is evaluated."""
 _MISFIT = 0.001
-"""The significance level of the test that the readings scatter about the curve more than their MCSEs allow.
-"""
+"""The level of the test that the readings scatter about the curve more than their MCSEs allow."""
 _NO_ANSWER = {
     "outside": "{goal} is out of range: {ends}. Widen `between`, or narrow it if the measure turns.",
     "flat": "{goal} cannot be placed: {ends}, and neither is clearly off. Widen `between` or raise samples.",

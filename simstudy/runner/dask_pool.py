@@ -226,7 +226,7 @@ class DaskPool:
             self._said.warn(fault, f"Going on, but {refusal}")
         elif (numpy := versions["NumPy"]) != VERSIONS["NumPy"]:
             self._said.warn(
-                numpy, f"Some workers have NumPy {numpy}: their results may differ in the last digits."
+                numpy, f"Some workers have NumPy {numpy}: their results may differ from the others'."
             )
 
     def _task_ended(self, worker: _Worker, key: str, outcome: Any) -> None:

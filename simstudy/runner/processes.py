@@ -109,7 +109,7 @@ def kill(child: Child) -> None:
         if child.returncode is None and not _is_windows():
             with contextlib.suppress(OSError):
                 os.killpg(child.pid, signal.SIGKILL)
-        elif child.returncode is None:  # where the child may be only a launcher of Python
+        elif child.returncode is None:  # on Windows the child may be only a launcher that started Python
             _kill_descendants(child.pid)
         child.kill()
 

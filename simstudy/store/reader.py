@@ -155,7 +155,7 @@ class Store:
     def _decoded(self, array: zarr.Array, selection: Any, key: str) -> np.ndarray:
         try:
             return np.asarray(array[selection])
-        except (ValueError, RuntimeError) as error:  # not OSError: a disk that is away is not damaged
+        except (ValueError, RuntimeError) as error:  # not OSError: an unreachable disk is not damaged
             raise DamageError(self.location, key, "fails its checksum") from error
 
 

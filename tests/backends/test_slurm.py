@@ -153,7 +153,7 @@ def test_a_long_run_adds_jobs(tmp_path, monkeypatch):
 )
 def test_jobs_that_cannot_work_end_the_run(tmp_path, monkeypatch, line, message):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setitem(jobs._SILENCE_SECONDS, "slurm", 0.5)
+    monkeypatch.setitem(batch._SILENCE_SECONDS, "slurm", 0.5)
     with pytest.raises(RunError, match=message):
         run(study(), "s", cluster=cluster_file(tmp_path, "cores = 1", line))
 

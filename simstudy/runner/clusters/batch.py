@@ -94,9 +94,7 @@ class BatchJobs(NetworkedCluster):
 
     def waiting_for(self) -> str:
         jobs = ", ".join(each.job.job_id for each in self._submitted)
-        return (
-            f"{self._file.kind.upper()} to start job {jobs}. BatchJobs write their logs to {self._file.logs}/"
-        )
+        return f"{self._file.kind.upper()} to start job {jobs}. Jobs write their logs to {self._file.logs}/"
 
     def close(self) -> None:
         self._cancel(list(self._submitted))

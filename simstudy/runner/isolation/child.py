@@ -50,8 +50,7 @@ class CurrentCall(NamedTuple):
     """The call of the study's code that is under way. Its `place` names the function and the cell."""
 
     serial: int
-    """Counts this process's calls from 1, so that the supervisor can tell one long call from many short ones.
-    """
+    """Counts this process's calls from 1, which tells one long call from many short ones."""
     number: int
     """The number of the call's replicate or block."""
     sample: int

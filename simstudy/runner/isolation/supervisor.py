@@ -73,7 +73,7 @@ class Supervisor(Watch):
                 task = self._block(entry, status, task)
 
     def whereabouts(self) -> str:
-        with contextlib.suppress(ValueError):  # the call_status has just been closed
+        with contextlib.suppress(ValueError):  # the shared memory has just been closed
             if entry := self._process and self._process.call_status.read():
                 return f"{entry.place}, near sample {entry.sample}"
         return ""

@@ -272,8 +272,8 @@ def _mention_versions(old: Manifest, new: Manifest) -> None:
     for library in ("simstudy", "numpy", "scipy"):
         if old.versions[library] != new.versions[library]:
             log.warning(
-                "The store was begun with %s %s and this is %s: new results may differ in the last digits "
-                "from those of a single run.",
+                "The store was begun with %s %s and this is %s: new results may not be identical "
+                "to those of a single run.",
                 library,
                 old.versions[library],
                 new.versions[library],

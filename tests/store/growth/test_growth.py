@@ -19,7 +19,7 @@ from tests.runner.studies import assert_same_bits, contents, files, fussy, mean,
 @pytest.fixture
 def computed(monkeypatch):
     """The samples computed, by cell and estimator, other than for the replay check."""
-    counts, compute = collections.Counter(), pool.compute
+    counts, compute = collections.Counter(), pools.compute
 
     def counting(simulator, task):
         results, study = compute(simulator, task), simulator.study
