@@ -29,7 +29,7 @@ _BYTES_PER_SECOND = 1e8
 _LONG_SECONDS = 10
 """A wait shorter than this is not worth a warning."""
 _KEEP_FEWER = (
-    'Set keep_samples = 1000 to keep only the first 1,000 samples of each cell, or keep = "none" to keep '
+    'keep_samples = 1000 keeps only the first 1,000 samples of each cell, and keep = "none" keeps '
     "no replicates. The measures use all replicates either way."
 )
 
