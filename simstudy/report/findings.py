@@ -62,7 +62,7 @@ def cautions(results: StoredResults, rankings: Sequence[Ranking]) -> Iterator[st
         yield f"The study is unfinished: {share} is done. Averages skip the cells not yet begun."
     if state.errors:
         yield "The study's code raised errors, or some cells halted. See the failures below."
-    yield from notes(state)
+    yield from (note.text for note in notes(state))
     yield from _absent(results)
     yield from _losses(results)
     done = state.done[state.done > 0]

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from simstudy.engine.sums import add_score
-from simstudy.engine.tally import Kept, by_group, outcome_of
+from simstudy.engine.sums import add_score, by_group
+from simstudy.engine.tally import Kept, outcome_of
 from simstudy.errors import InputError, unknown
 from simstudy.store.growth.rescore import keeps_all
 from simstudy.store.layout import Tile, region, tiles
