@@ -13,9 +13,8 @@ from simstudy.study.checks import count_faults
 from simstudy.survey.arithmetic import Classes
 from simstudy.survey.designs.cluster import StagedPlan, nested
 from simstudy.survey.designs.srswor import SimplePlan, stratum_labels
-from simstudy.survey.designs.unequal import UnequalPlan
 from simstudy.survey.frame import Frame
-from simstudy.survey.plan import Plan
+from simstudy.survey.plan import Plan, UnequalPlan
 
 
 class Stage(NamedTuple):

@@ -15,7 +15,7 @@ from simstudy.fingerprint.hashes import fingerprint
 from simstudy.fingerprint.walk import settings_of
 from simstudy.survey import Frame, Population
 from simstudy.survey.formulas.formula import Formula
-from simstudy.survey.populations.given import GivenPopulation
+from simstudy.survey.populations.own import GivenPopulation
 
 log = logging.getLogger("simstudy")
 

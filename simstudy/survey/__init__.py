@@ -22,15 +22,14 @@ from simstudy.survey.methods.learner import Learner
 from simstudy.survey.methods.matching import Matching
 from simstudy.survey.methods.mean import HotDeck, Mean
 from simstudy.survey.methods.ml_ratio import MLRatio
-from simstudy.survey.methods.multiple_ratio import MultipleRatio
 from simstudy.survey.methods.nearest import MultipleNearestNeighbour, NearestNeighbour
 from simstudy.survey.methods.propensity import DoublyRobust, Propensity
-from simstudy.survey.methods.ratio import Ratio
+from simstudy.survey.methods.ratio import MultipleRatio, Ratio
 from simstudy.survey.methods.regression import Regression
 from simstudy.survey.methods.robust_ratio import RobustRatio
 from simstudy.survey.parts import Design, Mechanism, Population
 from simstudy.survey.plan import Plan
-from simstudy.survey.populations.model import ModelPopulation
+from simstudy.survey.populations.own import ModelPopulation
 from simstudy.survey.populations.published import (
     AreaPopulation,
     CorrelatedGamma,

@@ -9,8 +9,7 @@ from simstudy.study.study import Attachment
 from simstudy.survey.cell import realize, response_probabilities
 from simstudy.survey.frame import Frame
 from simstudy.survey.parts import OWN_RATE, Mechanism, Population
-from simstudy.survey.populations.given import GivenPopulation
-from simstudy.survey.populations.model import ModelPopulation
+from simstudy.survey.populations.own import GivenPopulation, ModelPopulation
 
 _CURVE_POINTS = 100
 

@@ -16,7 +16,7 @@ from simstudy.survey.checks import SurveyParts, rate_faults
 from simstudy.survey.data import PlainTarget
 from simstudy.survey.estimator import Method, overrides
 from simstudy.survey.methods.mean import Mean
-from simstudy.survey.methods.multiple_ratio import MultipleRatio
+from simstudy.survey.methods.ratio import MultipleRatio
 from simstudy.survey.parts import Design, Mechanism, Population
 from simstudy.survey.plan import Plan
 from simstudy.survey.targets import Target, by_domain

@@ -4,6 +4,8 @@ It imports nothing else of the tests, so that both can run it: `python cell_time
 the cell once for each line of its input.
 """
 
+import contextlib
+import importlib
 import sys
 import time
 from dataclasses import dataclass
@@ -13,17 +15,20 @@ import numpy as np
 
 import simstudy
 from simstudy import survey
-from simstudy.engine.process import one_blas_thread
 
-try:
-    from simstudy.engine.simulate import Simulator
-    from simstudy.engine.tally import Span
-    from simstudy.study.mcse import jackknife
-    from simstudy.study.measures import MEASURES, STATISTICS
-except ImportError:  # the release's modules
-    from simstudy.measures import MEASURES, STATISTICS, jackknife
-    from simstudy.simulate import Simulator
-    from simstudy.tally import Span
+
+def found(name, *modules):
+    """`name`, from the first of these modules that this version of simstudy has."""
+    for module in modules:
+        with contextlib.suppress(ImportError):
+            return getattr(importlib.import_module(f"simstudy.{module}"), name)
+    raise ImportError(name)
+
+
+one_blas_thread = found("one_blas_thread", "engine.process", "runner.blas")
+Simulator, Span = found("Simulator", "engine.simulate", "simulate"), found("Span", "engine.tally", "tally")
+jackknife = found("jackknife", "study.mcse", "study.jackknife", "measures")
+MEASURES, STATISTICS = (found(name, "study.measures", "measures") for name in ("MEASURES", "STATISTICS"))
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The first release, to run beside this one."""
+"""An earlier release, to run beside this one: the first, or the commit that the variable BASELINE names."""
 
 import contextlib
 import os
@@ -7,7 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-COMMIT = "31adc51"
+COMMIT = os.environ.get("BASELINE", "31adc51")
 ROOT = Path(__file__).resolve().parents[2]
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from simstudy.store.records import parts_of
 from simstudy.survey import PPS, SRSWOR, Mean, MultipleRatio, Ratio, Regression, Stratified, Survey, Uniform
-from simstudy.survey.populations.given import GivenPopulation
+from simstudy.survey.populations.own import GivenPopulation
 from tests.survey.planned import businesses
 
 RELEASED = {"resampled": "f8fc9338e40b89b0c8292708", "normal": "86f9d6fd8dbfd46e4c99cab2"}

@@ -118,7 +118,7 @@ def seeds(tmp_path_factory):
     Every draw of one fixed population has streams of its own, so `draw` plays the part of the seed.
     """
     from simstudy.survey.cell import realize
-    from simstudy.survey.populations.given import GivenPopulation
+    from simstudy.survey.populations.own import GivenPopulation
 
     paper = simstudy.load_study("rancourt1994")
     frame = realize(paper.populations["ratio-0.7"], 1, {"population": "ratio-0.7"})

@@ -15,7 +15,7 @@ from simstudy.engine.outcome import check
 from simstudy.study.estimate import WrongReturnError
 from simstudy.survey.estimator import target_faults, variances_for
 from simstudy.survey.parts import kinds
-from simstudy.survey.populations.given import GivenPopulation
+from simstudy.survey.populations.own import GivenPopulation
 from simstudy.survey.variances import VARIANCES
 from tests.pages import FENCE
 from tests.survey.blocks import causes, outcome

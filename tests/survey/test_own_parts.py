@@ -23,7 +23,7 @@ from simstudy.survey import (
     Survey,
     Uniform,
 )
-from simstudy.survey.populations.given import GivenPopulation
+from simstudy.survey.populations.own import GivenPopulation
 from tests.survey.planned import businesses
 
 FRAME = businesses(600)

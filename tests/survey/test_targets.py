@@ -30,7 +30,7 @@ from simstudy.survey import (
     TotalTarget,
     Uniform,
 )
-from simstudy.survey.populations.given import GivenPopulation
+from simstudy.survey.populations.own import GivenPopulation
 from tests.survey.blocks import one_sample
 from tests.survey.planned import businesses, drawn
 

@@ -20,7 +20,7 @@ from simstudy.summary.tables.table import Table
 from simstudy.summary.wording import with_error
 from simstudy.survey import Census, SurveyData, cell
 from simstudy.survey.methods.robust_ratio import RobustRatio
-from simstudy.survey.populations.given import GivenPopulation
+from simstudy.survey.populations.own import GivenPopulation
 
 MECHANISM = "DEC-Y"
 """The mechanism under which the report draws new response sets from the stored populations."""

@@ -12,10 +12,9 @@ from simstudy.study.checks import count_faults
 from simstudy.survey.arithmetic import Classes, quotient, sampled, uniform_numbers
 from simstudy.survey.designs.pps import PPS, positive_sizes
 from simstudy.survey.designs.srswor import SRSWOR, Stratified, stratum_labels
-from simstudy.survey.designs.unequal import deville_diagonal, deville_variance, lone_strata_faults
 from simstudy.survey.frame import Frame
 from simstudy.survey.parts import Design
-from simstudy.survey.plan import Plan, padded
+from simstudy.survey.plan import Plan, deville_diagonal, deville_variance, lone_strata_faults, padded
 
 UNITS = "units"
 """The value of `on` that makes a cluster's number of units its measure of size."""

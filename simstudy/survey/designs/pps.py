@@ -14,10 +14,9 @@ from simstudy.errors import InputError, refuse
 from simstudy.kernels import kernel
 from simstudy.survey.arithmetic import sampled, uniform_numbers
 from simstudy.survey.designs.srswor import bounded_shares, sample_size_faults
-from simstudy.survey.designs.unequal import UnequalPlan
 from simstudy.survey.frame import Frame
 from simstudy.survey.parts import Design
-from simstudy.survey.plan import Plan, padded
+from simstudy.survey.plan import Plan, UnequalPlan, padded
 
 _CERTAIN = 1 - 1e-9
 """An inclusion probability above this differs from 1 only by rounding, and is set to 1."""

@@ -16,10 +16,9 @@ from simstudy.errors import InputError, refuse, unknown
 from simstudy.kernels import kernel, sums_in_any_order
 from simstudy.study.labels import label_key
 from simstudy.survey.arithmetic import limit_of_smallest, uniform_numbers
-from simstudy.survey.designs.unequal import UnequalPlan
 from simstudy.survey.frame import Frame
 from simstudy.survey.parts import Design
-from simstudy.survey.plan import Plan
+from simstudy.survey.plan import Plan, UnequalPlan
 
 
 @dataclass(frozen=True)

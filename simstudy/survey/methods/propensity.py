@@ -10,8 +10,8 @@ from simstudy.survey.arithmetic import choose
 from simstudy.survey.data import SurveyData
 from simstudy.survey.fits.class_fit import ClassFit
 from simstudy.survey.fits.fit import Smoother, list_faults
+from simstudy.survey.fits.newton import PropensityFit, ResponseModel
 from simstudy.survey.fits.regression_fit import least_squares, regressor_faults, unfitted
-from simstudy.survey.fits.response_fit import PropensityFit, ResponseModel
 from simstudy.survey.frame import Frame
 from simstudy.survey.methods.calibration import ModelWeighting
 from simstudy.survey.methods.reweighted import Reweighted, negative_weights

@@ -13,6 +13,7 @@ import numpy as np
 from simstudy.kernels import kernel
 from simstudy.survey.arithmetic import Classes, choose, divide, quotient, row, weighted_dot
 from simstudy.survey.data import SurveyData
+from simstudy.survey.fits.newton import classify
 from simstudy.survey.fits.regression_fit import (
     COLLINEAR,
     LinearModel,
@@ -24,7 +25,6 @@ from simstudy.survey.fits.regression_fit import (
     times,
     totals,
 )
-from simstudy.survey.fits.response_fit import classify
 from simstudy.survey.methods.imputed import Predicted
 
 MAX_PASSES = 100

@@ -17,7 +17,7 @@ from simstudy.survey.data import BLOCK_VALUES, SurveyData
 from simstudy.survey.designs.pps import draw_systematic
 from simstudy.survey.designs.srswor import draw_srswor
 from simstudy.survey.fits.class_fit import classes_of
-from simstudy.survey.fits.response_fit import ResponseModel
+from simstudy.survey.fits.newton import ResponseModel
 from simstudy.survey.plan import Plan
 from simstudy.survey.targets import Target
 from simstudy.survey.treated import Causes, Treated, any_of

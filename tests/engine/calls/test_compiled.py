@@ -7,7 +7,7 @@ from scipy import stats
 import simstudy
 from simstudy import Estimate, per_replicate
 from simstudy.survey import PPS, Survey, Uniform
-from simstudy.survey.populations.given import GivenPopulation
+from simstudy.survey.populations.own import GivenPopulation
 from tests.survey.planned import businesses
 
 

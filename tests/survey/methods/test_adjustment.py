@@ -15,7 +15,7 @@ from simstudy.survey.data import Responses
 from simstudy.survey.designs.srswor import SimplePlan
 from simstudy.survey.mechanisms.response_errors import UniformWithErrors
 from simstudy.survey.methods.adjustment import Duplication, Historical, Weighting
-from simstudy.survey.populations.given import GivenPopulation
+from simstudy.survey.populations.own import GivenPopulation
 from tests.survey.blocks import causes, one_sample, outcome
 from tests.survey.platek_formulas import METHODS, totals
 

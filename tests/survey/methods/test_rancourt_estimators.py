@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import simstudy
 from simstudy.survey import SRSWOR, Exponential, Survey
-from simstudy.survey.populations.given import GivenPopulation
+from simstudy.survey.populations.own import GivenPopulation
 from tests.survey import rancourt_formulas
 from tests.survey.blocks import causes, one_sample, outcome, worked_expected, worked_sample
 

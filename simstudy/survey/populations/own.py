@@ -1,8 +1,8 @@
-"""A population whose variables are drawn from formulas that the user writes."""
+"""The user's own populations: given as data, or drawn from formulas."""
 
 import hashlib
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from numbers import Real
 
 import numpy as np
@@ -13,6 +13,34 @@ from simstudy.survey.formulas.functions import Draws, is_labels
 from simstudy.survey.frame import Frame
 from simstudy.survey.parts import Population
 from simstudy.survey.populations.published import size_faults
+
+
+@dataclass(frozen=True, eq=False)
+class GivenPopulation(Population):
+    """A fixed population, as `read_population` returns it.
+
+    Attributes:
+        x: The auxiliary variable, or None if there is none.
+        y: The study variable.
+        origin: A hash of the data that the columns came from. The fingerprint uses it in place of
+            `columns`, so that reading one more column does not count as a change of the population.
+        columns: The further columns, by name.
+        y_name: What y is called in the data.
+        description: The number of units and their source, for reports.
+        x_name: What x is called in the data.
+    """
+
+    x: np.ndarray | None
+    y: np.ndarray
+    origin: str
+    columns: Mapping[str, np.ndarray] = field(compare=False, repr=False)
+    y_name: str = field(default="y", compare=False)
+    description: str = field(default="", compare=False)
+    x_name: str = field(default="x", compare=False)
+
+    def realize(self, rng: np.random.Generator, shared: np.random.Generator) -> Frame:
+        return Frame(self.x, self.y, self.columns, self.y_name)
+
 
 MAX_VALUES = 200_000_000
 
