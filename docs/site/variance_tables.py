@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from simstudy.survey import Design, Frame, Method
-from simstudy.survey.estimator import variances_for
+from simstudy.survey.estimator import variance_of, variances_for
 from simstudy.survey.parts import kinds
 from simstudy.survey.variances import VARIANCES
 
@@ -54,7 +54,8 @@ def _by_method():
     for kind, cls in kinds(Method).items():
         variants = {f" with {words}": settings for words, settings in VARIANTS.get(kind, {}).items()}
         for words, settings in {"": {}, **variants}.items():
-            served = variances_for(cls(**REQUIRED.get(kind, {}), **settings))
+            method = cls(**REQUIRED.get(kind, {}), **settings)
+            served = variances_for(method) if "variance" in vars(method) else [variance_of(method).name]
             others = ", ".join(f"`{name}`" for name in served if name not in (*COMMON, "none"))
             rows.append([f"`{kind}`{words}", *(_yes(name in served) for name in COMMON), others])
     return _table(["Method", *(f"`{name}`" for name in COMMON), "Others"], rows)

@@ -20,7 +20,7 @@ from simstudy.study.estimate import Estimate, WrongReturnError
 from simstudy.survey.data import SurveyData
 from simstudy.survey.frame import Frame
 from simstudy.survey.overrides import OwnCompleted, OwnEstimator, scaled
-from simstudy.survey.parts import Part
+from simstudy.survey.parts import Part, kinds
 from simstudy.survey.plan import Plan
 from simstudy.survey.targets import NOT_FINITE, PLAIN_TARGETS, Target
 from simstudy.survey.treated import Treated
@@ -126,7 +126,10 @@ class Method(Estimator):
 
     The method then serves every target under every design. Give it a field or attribute `variance`, which
     may be "none", "ordinary" or "bootstrap". If `treat` returns a `Predicted`, say so in the attribute
-    `traits`, and "linearized" and perhaps "jackknife" serve it too.
+    `variance_traits`, and "linearized" and perhaps "jackknife" serve it too.
+
+    Under a design of random size, samples are filled up with nonrespondents of weight 0. If the method gives
+    those no part, say so with `allows_padding = True`; without that, such a design is refused.
 
     Example:
         >>> from dataclasses import dataclass
@@ -145,8 +148,7 @@ class Method(Estimator):
         [29.0]
     """
 
-    _estimate_always_heeds_completed: ClassVar[bool] = False
-    """Whether `super().estimate` uses a subclass's `completed` even if the subclass overrides both."""
+    _is_mean_or_hot_deck: ClassVar[bool] = False
 
     if TYPE_CHECKING:  # most subclasses make it a field, and a field here would change their order
 
@@ -158,7 +160,7 @@ class Method(Estimator):
         refuse(_variance_setting_faults(self))
 
     @property
-    def traits(self) -> Traits:
+    def variance_traits(self) -> Traits:
         """What the variances need to know about this method."""
         return Traits()
 
@@ -201,7 +203,7 @@ class Method(Estimator):
 
 def variance_of(method: Method) -> Variance:
     """The variance that a method's settings ask for."""
-    if method.traits.imputations > 1:
+    if method.variance_traits.imputations > 1:
         return VARIANCES["rubin"]
     return VARIANCES.get(_variance_name(method), VARIANCES["none"])
 
@@ -230,6 +232,11 @@ def overrides(estimator: Estimator, name: str) -> bool:
     return getattr(type(estimator), name) not in (getattr(Estimator, name), getattr(Method, name))
 
 
+def always_heeded_completed(method: Method) -> bool:
+    """In 0.1.0, only single mean and hot-deck imputation estimated from a subclass's own `completed`."""
+    return method._is_mean_or_hot_deck and method.variance_traits.imputations == 1
+
+
 def _estimates(
     method: AnyMethod,
     variance: Variance,
@@ -243,6 +250,9 @@ def _estimates(
         raise WrongReturnError(
             f'`treat` returned {type(treated).__name__}; return Treated(data, {{"y": values}}) or a Predicted'
         )
+    if isinstance(method, Method) and type(treated) is Treated and not treated.is_observed:
+        changed = (data.responded & (treated.column("y") != data.y_or_zero)).any(axis=-1)
+        treated.noted = {**treated.noted, "the method changed the y of respondents too": changed}
     return variance.estimates(method, treated, targets)
 
 
@@ -265,8 +275,11 @@ def _heeding_completed(method: Method) -> AnyMethod:
 
     A subclass that overrides `estimate` as well has made its change there, and it must not be made twice.
     """
-    is_heeded = method._estimate_always_heeds_completed or not overrides(method, "estimate")
-    return OwnCompleted(method) if is_heeded and overrides(method, "completed") else method
+    if overrides(method, "completed") and (
+        always_heeded_completed(method) or not overrides(method, "estimate")
+    ):
+        return OwnCompleted(method)
+    return method
 
 
 def _variance_name(estimator: Estimator) -> str:
@@ -278,16 +291,17 @@ def _variance_name(estimator: Estimator) -> str:
 def _variance_setting_faults(method: Method) -> Iterator[str]:
     name = getattr(method, "variance", "none")
     if not isinstance(name, str) or name not in VARIANCES:
-        if not overrides(method, "estimate"):  # in which case the setting is for that `estimate` to read
+        # A subclass may have a setting of this name for its own purposes.
+        types = [field.type for field in dataclasses.fields(method) if field.name == "variance"]
+        if (isinstance(name, str) or types == [str]) and not overrides(method, "estimate"):
             yield unknown("variance", name, variances_for(method))
-    elif name == "none" or name == getattr(type(method), "variance", None) == "bootstrap":
-        return  # a user's class that asks for the bootstrap gets it, as any `Estimator` does
-    elif reason := VARIANCES[name].why_not_for(method):
-        if method.traits.imputations > 1:
-            yield f'variance "{name}" {reason}. Remove "{name}".'
-        else:
-            choices = ", ".join(f'"{each}"' for each in variances_for(method))
-            yield f'variance "{name}" {reason}. Use one of {choices}.'
+    elif name != "none" and (reason := VARIANCES[name].why_not_for(method)):
+        is_in_class = name == getattr(type(method), "variance", None) == "bootstrap"
+        if is_in_class and isinstance(method, tuple(kinds(Method).values())):  # type: ignore[type-abstract]
+            return  # the subclass of a built-in method may ask for the bootstrap, as any `Estimator` may
+        choices = ", ".join(f'"{each}"' for each in variances_for(method))
+        cure = f'Remove "{name}"' if method.variance_traits.imputations > 1 else f"Use one of {choices}"
+        yield f'variance "{name}" {reason}. {cure}.'
 
 
 def _instead(method: Method) -> str:

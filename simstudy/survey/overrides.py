@@ -25,8 +25,8 @@ class _Wrapped:
     def __init__(self, estimator: Any) -> None:
         self.estimator, self.needs_truth = estimator, estimator.needs_truth
         self.classes = getattr(estimator, "classes", None)
-        traits = getattr(estimator, "traits", None)
-        self.traits = traits if isinstance(traits, Traits) else Traits()
+        traits = getattr(estimator, "variance_traits", None)
+        self.variance_traits = traits if isinstance(traits, Traits) else Traits()
 
 
 class OwnCompleted(_Wrapped):

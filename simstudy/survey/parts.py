@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Literal, TypeVar
+from typing import ClassVar, Literal, TypeVar
 
 import numpy as np
 
@@ -35,10 +35,6 @@ class Part:
     """Raised when a built-in part's results change, so that stores do not mix old with new."""
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            # A subclass may have set this name as a class attribute before it became a field here.
-            if "added" in field.metadata and vars(self).get(field.name) == field.default:
-                del vars(self)[field.name]
         refuse(list(_field_faults(self)) or self.setting_faults())
 
     def setting_faults(self) -> Iterable[str]:
@@ -52,14 +48,6 @@ class Part:
     def columns_with_gaps(self) -> Iterable[str]:
         """Those of its columns in which a unit may lack a value."""
         return ()
-
-
-def added_field(default: Any, version: str) -> Any:
-    """A keyword that a released class gains in `version`.
-
-    Fingerprints leave it out while it has its default, so the stores of users' subclasses stay valid.
-    """
-    return dataclasses.field(default=default, kw_only=True, metadata={"added": version})
 
 
 def columns_of(parts: Collection[Part]) -> tuple[list[str], list[str]]:

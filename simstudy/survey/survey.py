@@ -14,8 +14,7 @@ from simstudy.survey import cell
 from simstudy.survey.attachments import attachments
 from simstudy.survey.checks import SurveyParts, rate_faults
 from simstudy.survey.data import PlainTarget
-from simstudy.survey.estimator import Method, overrides
-from simstudy.survey.methods.mean import Mean
+from simstudy.survey.estimator import Method, always_heeded_completed, overrides
 from simstudy.survey.methods.ratio import MultipleRatio
 from simstudy.survey.parts import Design, Mechanism, Population
 from simstudy.survey.plan import Plan
@@ -252,11 +251,10 @@ def with_corrections_marked(estimators: Mapping[str, Any], plans: Iterable[Plan]
 
 
 def _completed_was_ignored(estimator: Any) -> bool:
-    """In 0.1.0, only single mean and hot-deck imputation heeded a subclass's own `completed`."""
+    """Whether version 0.1.0 took no notice of this estimator's own `completed`."""
     if not isinstance(estimator, Method) or overrides(estimator, "estimate"):
         return False
-    was_heeded = isinstance(estimator, Mean) and estimator.traits.imputations == 1
-    return overrides(estimator, "completed") and not was_heeded
+    return overrides(estimator, "completed") and not always_heeded_completed(estimator)
 
 
 def _with_mark(estimator: Any, mark: str) -> Any:

@@ -124,7 +124,10 @@ class TotalTarget(Target):
 
 @dataclass(frozen=True)
 class MeanTarget(Target):
-    """The mean of y, estimated by Σwy / Σw. Put it in the `targets` of a `Survey`.
+    """The mean of y, estimated by Σwy / Σw with the final weights. Put it in the `targets` of a `Survey`.
+
+    `Weighting`, `Duplication` and `Historical` divide the whole population's total by the sum of the design
+    weights instead, as their paper does.
 
     Args:
         by: A column that is known for all sampled units. Each of its values, at most 200, is then a domain

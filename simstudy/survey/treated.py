@@ -61,7 +61,8 @@ class Treated:
     """A block of samples after its nonresponse has been treated. `Method.treat` returns one.
 
     Use this class for a method that only says which values and weights it arrives at. That gives every
-    target, with the variances "ordinary" and "bootstrap". For "linearized", return a `Predicted`.
+    target and the variance "bootstrap"; without new weights, "ordinary" too. For "linearized", return a
+    `Predicted`.
 
     Args:
         data: The block that was treated.
@@ -190,7 +191,7 @@ class Treated:
         return target.estimate(self, variance)
 
     def estimate_as_observed(self, target: "Target") -> Estimate:
-        """The same figure with the ordinary variance, which takes all values and weights as given.
+        """The same figure with the ordinary variance, which takes all values for observed ones.
 
         Args:
             target: What to estimate.
@@ -200,15 +201,12 @@ class Treated:
         return self.estimate(target, self.ordinary_variance)
 
     def ordinary_variance(self, variable: Variable) -> np.ndarray:
-        """The design's variance estimate of a total, as if there had been no nonresponse.
+        """The design's variance estimate of a total, as if all values had been observed.
 
         Args:
             variable: What is totalled.
         """
-        values = variable.of(self.column(variable.column))
-        if self.expansion is not None:
-            values = self.expansion * values - variable.centre
-        return self.data.plan.total_variance(values, self.data.units)
+        return self.data.plan.total_variance(variable.of(self.column(variable.column)), self.data.units)
 
     def linearized_variance(self, variable: Variable) -> np.ndarray:
         """The variance estimate of a total that allows for nonresponse. Subclasses with a fit supply it.

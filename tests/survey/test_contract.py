@@ -27,7 +27,7 @@ VARIANTS = {
         MODELLED | {"on": "prediction", "classes": "industry"},
         {"neighbours": 3, "donor": "random", "imputations": 2},
     ],
-    "propensity": [MODELLED, MODELLED | {"bins": 3}, {"variance": "ordinary"}],
+    "propensity": [MODELLED, MODELLED | {"bins": 3}],
     "duplication": [*BALANCED, *LINEARIZED],
     "full-response": [{}],
     "historical": [
@@ -62,7 +62,7 @@ VARIANTS = {
     ],
     "respondent-mean": [{}, {"variance": "none"}, LINEARIZED[0]],
     "robust-ratio": [{}, {"modified": True}],
-    "weighting": [*BALANCED, *LINEARIZED, {"variance": "ordinary"}],
+    "weighting": [*BALANCED, *LINEARIZED],
 }
 DESIGNS = {
     "srswor": SRSWOR(40),

@@ -13,7 +13,7 @@ import simstudy
 from simstudy import survey
 from simstudy.engine.outcome import check
 from simstudy.study.estimate import WrongReturnError
-from simstudy.survey.estimator import target_faults, variances_for
+from simstudy.survey.estimator import target_faults, variance_of, variances_for
 from simstudy.survey.parts import kinds
 from simstudy.survey.populations.own import GivenPopulation
 from simstudy.survey.variances import VARIANCES
@@ -40,7 +40,7 @@ TARGETS = PLAIN | {
     "quantile": survey.QuantileTarget(0.5),
 }
 METHODS = {kind: cls(**VARIANTS[kind][0]) for kind, cls in kinds(survey.Method).items()}
-SINGLE = {kind: method for kind, method in METHODS.items() if method.traits.imputations == 1}
+SINGLE = {kind: method for kind, method in METHODS.items() if method.variance_traits.imputations == 1}
 METHODS["in the manual"] = RatioOn("x", "industry")
 every_design = pytest.mark.parametrize(
     "design",
@@ -52,7 +52,12 @@ every_design = pytest.mark.parametrize(
 
 
 def with_variance(method, name):
-    return method if name == "rubin" else dataclasses.replace(method, variance=name)
+    return dataclasses.replace(method, variance=name) if "variance" in vars(method) else method
+
+
+def offered(method):
+    """The variances that a user can choose for it."""
+    return variances_for(method) if "variance" in vars(method) else [variance_of(method).name]
 
 
 def results(method, data, targets):
@@ -77,7 +82,7 @@ def test_no_built_in_method_has_a_second_hook():
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 def test_every_variance_that_is_not_refused_gives_figures_and_leaves_the_estimates_alone(method, design):
     frame, first = population(), {}
-    for name in variances_for(method):
+    for name in offered(method):
         varied = with_variance(method, name)
         if any(varied.faults(frame, design.plan(frame))):
             continue
@@ -88,6 +93,36 @@ def test_every_variance_that_is_not_refused_gives_figures_and_leaves_the_estimat
             assert (found.variance is None) == (name == "none")
             assert name == "none" or np.isfinite(found.variance).all(), (name, label, causes(found))
     assert first.keys() == TARGETS.keys()
+
+
+@every_design
+@pytest.mark.parametrize("method", SINGLE.values(), ids=SINGLE)
+def test_a_variance_that_would_be_refused_gives_no_figure_if_the_checks_are_passed_by(method, design):
+    """The checks cannot see a method that a plain function calls."""
+    expected = results(with_variance(method, "none"), block(design), TARGETS)
+    for name in set(offered(method)) - {"bootstrap"}:
+        holds = not VARIANCES[name].why_not_under(design.plan(population()))
+        for label, found in results(with_variance(method, name), block(design), TARGETS).items():
+            np.testing.assert_allclose(found.estimate, expected[label].estimate, rtol=1e-9)
+            if not (holds and (label in PLAIN or VARIANCES[name].serves_every_target)):
+                assert found.variance is None or np.isnan(found.variance).all()
+
+
+@pytest.mark.parametrize("kind", [kind for kind, method in SINGLE.items() if "bootstrap" in offered(method)])
+def test_a_bootstrap_variance_of_zero_carries_a_note(kind):
+    sample = pd.DataFrame(
+        {"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70], "g": [*"abbbbb"]}
+    )
+    found = simstudy.estimate(
+        sample,
+        x="x",
+        y="y",
+        population_size=100,
+        estimators={"e": type(METHODS[kind])(variance="bootstrap")},
+        targets={"a": survey.MeanTarget(by="g", domain="a")},
+    ).table.iloc[0]
+    assert not found["variance"] < 1e-20 or "the variance of 0 means nothing" in found["cause"]
+    assert kind not in WEIGHTING or found["variance"] < 1e-20
 
 
 @pytest.mark.parametrize(
@@ -115,11 +150,10 @@ def test_the_method_in_the_manual_equals_the_built_in_ratio_on_x(design):
             np.testing.assert_allclose(*([each[:2] for each in r.values()] for r in (found, expected)))
 
 
-@pytest.mark.parametrize("kind", ["regression", "propensity", "calibration", "historical", "ml-ratio"])
-def test_the_ordinary_variance_is_the_textbook_one_for_the_final_values_and_weights(kind):
+@pytest.mark.parametrize("kind", ["regression", "matching", "learner"])
+def test_the_ordinary_variance_is_the_textbook_one_for_the_completed_data(kind):
     method, data = with_variance(METHODS[kind], "ordinary"), block(survey.SRSWOR(40), target="total")
-    treated = method.treat(data, np.random.default_rng(0))
-    expanded = treated.weights * treated.column("y")
+    expanded = data.weights * method.completed(data, np.random.default_rng(0))
     found = outcome(method, data)
     np.testing.assert_allclose(found.estimate, expanded.sum(axis=-1))
     np.testing.assert_allclose(found.variance, (1 - 40 / data.N) * 40 * expanded.var(axis=-1, ddof=1))
@@ -169,7 +203,7 @@ def test_a_target_reads_the_column_that_it_names():
 
 @pytest.mark.parametrize("kind", [kind for kind, m in SINGLE.items() if not (m.is_random or m.needs_truth)])
 def test_a_real_sample_gives_what_it_gives_as_a_replicate(kind):
-    method = with_variance(METHODS[kind], "ordinary")
+    method = with_variance(METHODS[kind], "linearized")
     data = block(survey.SRSWOR(40))
     unit = data.replicate(0, 0)
     sample = pd.DataFrame({"x": unit.x, "y": unit.y, **unit.columns})
@@ -178,7 +212,8 @@ def test_a_real_sample_gives_what_it_gives_as_a_replicate(kind):
     ).table.droplevel("estimator")
     for label, expected in results(method, data, TARGETS).items():
         figures = found.loc[label, ["estimate", "variance"]].tolist()
-        np.testing.assert_allclose(figures, [expected.estimate[0, 0], expected.variance[0, 0]], rtol=1e-7)
+        variance = np.nan if expected.variance is None else expected.variance[0, 0]
+        np.testing.assert_allclose(figures, [expected.estimate[0, 0], variance], rtol=1e-7)
 
 
 def imputing_100(method):
@@ -204,7 +239,7 @@ def test_a_subclass_that_completes_otherwise_estimates_otherwise(method):
 def test_its_variance_follows_its_values_or_says_that_it_does_not(method):
     data = block(survey.SRSWOR(40))
     values = np.where(data.responded, data.y, 100.0)
-    for name in set(variances_for(method)) - {"none", "bootstrap"}:
+    for name in set(offered(method)) - {"none", "bootstrap"}:
         found = outcome(imputing_100(with_variance(method, name)), data)
         if name == "ordinary":
             np.testing.assert_allclose(found.variance, (1 / 40 - 1 / data.N) * values.var(axis=-1, ddof=1))
@@ -255,7 +290,7 @@ def test_a_class_attribute_that_asks_for_the_bootstrap_still_counts(base):
 
 
 def treating(treat, variance="none", traits=survey.Traits()):  # noqa: B008
-    members = {"treat": lambda self, data, rng: treat(data), "variance": variance, "traits": traits}
+    members = {"treat": lambda self, data, rng: treat(data), "variance": variance, "variance_traits": traits}
     return type("Own", (survey.Method,), members)()
 
 
@@ -264,18 +299,21 @@ def test_a_method_of_your_own_that_reweights():
         return survey.Treated(data, {}, weights=data.responded * data.N / data.respondents[..., None])
 
     data = drawn(businesses(), survey.SRSWOR(40), 3, 2)
-    found, expected = (
-        outcome(m, data)[:2] for m in (treating(treat, "ordinary"), survey.RespondentMean("ordinary"))
-    )
-    np.testing.assert_allclose(found, expected)
+    expected = outcome(survey.RespondentMean("bootstrap"), data)[:2]
+    np.testing.assert_allclose(outcome(treating(treat, "bootstrap"), data)[:2], expected)
+    assert np.isnan(outcome(treating(treat, "ordinary"), data).variance).all()
 
 
 @pytest.mark.parametrize(
     ("variance", "traits", "message"),
     [
-        ("linearized", survey.Traits(), 'needs a model.* Use one of "none", "ordinary", "bootstrap"'),
+        ("linearized", survey.Traits(), 'needs a fitted model.* Use one of "none", "ordinary", "bootstrap"'),
         ("linearised", survey.Traits(fit="general"), "Did you mean 'linearized'"),
         ("jackknife", survey.Traits(fit="general"), "holds only for uncorrected mean"),
+        ("bootstrap", survey.Traits(matches=True), "find the copies"),
+        ("bootstrap", survey.Traits(ignorable=False), "depend on y"),
+        ("jackknife", survey.Traits(fit="class-ratio", ignorable=False), "holds only for uncorrected mean"),
+        ("ordinary", survey.Traits(reweights=True), "changes the weights"),
         ("sarndal", survey.Traits(fit="class-ratio"), "holds only for ratio imputation"),
     ],
 )
@@ -298,3 +336,51 @@ def test_slips_in_a_method_of_your_own_give_no_number():
         results(treating(lambda data: survey.Treated(data, {"y": data.x[:, 0]})), data, PLAIN)
     with pytest.raises(WrongReturnError, match="Treated"):
         results(treating(lambda data: data.completed_with(data.x)), data, PLAIN)
+
+
+def test_overwriting_the_respondents_is_noted():
+    careless = treating(lambda data: survey.Treated(data, {"y": 2 * data.x}))
+    assert causes(outcome(careless, block(survey.SRSWOR(40)))) == {
+        "the method changed the y of respondents too"
+    }
+
+
+@pytest.mark.parametrize("slip", [1, 3])
+def test_the_shares_of_a_fit_of_your_own_are_checked(slip):
+    class Own(survey.ClassFit):
+        shares_are_checked = survey.Fit.shares_are_checked
+
+        def shares(self, coefficients):
+            return slip * super().shares(coefficients)
+
+    own = treating(lambda data: survey.Predicted(data, Own(data)), "linearized", survey.Traits(fit="general"))
+    data = block(survey.SRSWOR(40))
+    if slip == 1:
+        np.testing.assert_allclose(outcome(own, data)[:2], outcome(survey.Mean("linearized"), data)[:2])
+    else:
+        with pytest.raises(WrongReturnError, match="do not agree"):
+            outcome(own, data)
+
+
+def test_a_multiple_hot_deck_with_both_overrides_estimates_as_its_estimate_says():
+    class Both(survey.HotDeck):
+        def completed(self, data, rng):
+            return np.where(data.responded, data.y, 100.0)
+
+        def estimate(self, data, rng):
+            return super().estimate(data, rng)
+
+    found, expected = (
+        outcome(cls(imputations=3), block(survey.SRSWOR(40))) for cls in (Both, survey.HotDeck)
+    )
+    np.testing.assert_allclose(found[:2], expected[:2])
+
+
+@pytest.mark.parametrize("base", [survey.Historical, survey.RobustRatio, survey.MultipleRatio])
+def test_a_subclass_may_have_settings_of_its_own_with_likely_names(base):
+    fields = [("variance", float, 4.0), ("traits", tuple, ("height",))]
+    own, data = (
+        dataclasses.make_dataclass("Own", fields, bases=(base,), frozen=True)(),
+        block(survey.SRSWOR(40)),
+    )
+    np.testing.assert_array_equal(outcome(own, data).estimate, outcome(base(), data).estimate)

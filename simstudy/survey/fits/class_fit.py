@@ -32,7 +32,7 @@ class ClassFit(Fit):
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import ClassFit, Method, Predicted, Traits
         >>> class RootRatio(Method):
-        ...     variance, traits = "jackknife", Traits(fit="class-ratio")
+        ...     variance, variance_traits = "jackknife", Traits(fit="class-ratio")
         ...     def treat(self, data, rng):
         ...         return Predicted(data, ClassFit(data, data.x**0.5))
         >>> sample = pd.DataFrame({"x": [1, 4, 9, 16], "y": [10, None, 29, 41]})
@@ -41,6 +41,8 @@ class ClassFit(Fit):
         ... ).table["estimate"].round(2).tolist()
         [25.0]
     """
+
+    shares_are_checked = False
 
     def __init__(
         self, data: SurveyData, x: np.ndarray | None = None, classes: str | Classes | None = None

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from typing import ClassVar
 
 import numpy as np
 
@@ -70,7 +71,7 @@ class Fit(Smoother):
         ...     def leverage(self):
         ...         return self.part * self.data.x
         >>> class ByMeanOfRatios(Method):
-        ...     variance, traits = "linearized", Traits(fit="general")
+        ...     variance, variance_traits = "linearized", Traits(fit="general")
         ...     def treat(self, data, rng):
         ...         return Predicted(data, MeanOfRatios(data))
         >>> sample = pd.DataFrame({"x": [10, 20, 30, 40], "y": [12, None, 33, 52]})
@@ -79,6 +80,9 @@ class Fit(Smoother):
         ... ).table["estimate"].round(2).tolist()
         [30.25]
     """
+
+    shares_are_checked: ClassVar[bool] = True
+    """Whether `shares` is tested against `predict` before each use. Built-in fits have tests instead."""
 
     def predicted_y(self, data: SurveyData) -> np.ndarray:
         """Every unit's fitted mean of y. A fit that several methods share may keep the result.

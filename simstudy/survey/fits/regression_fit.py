@@ -74,6 +74,8 @@ class RegressionFit(Fit):
     `expansion` is 0 for nonrespondents. A regressor that is `dependent` on earlier ones is left out.
     """
 
+    shares_are_checked = False
+
     def __init__(self, data: SurveyData, model: LinearModel, expansion: np.ndarray) -> None:
         self.model, self.regressors, self.c, self.expansion = model, model.regressors, model.c, expansion
         self._responded, self._weights, self._m = data.responded, data.weights, data.respondents

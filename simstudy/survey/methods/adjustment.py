@@ -17,7 +17,6 @@ from simstudy.survey.fits.class_fit import ClassFit, classes_of
 from simstudy.survey.frame import Frame
 from simstudy.survey.mechanisms.response_errors import RECORD_FACTOR
 from simstudy.survey.methods.reweighted import Reweighted
-from simstudy.survey.parts import added_field
 from simstudy.survey.plan import Plan
 from simstudy.survey.targets import Target
 from simstudy.survey.treated import TotalVariance, Treated, Variable
@@ -43,8 +42,8 @@ class Adjustment(Method):
     min_respondents: int | None = None
 
     @property
-    def traits(self) -> Traits:
-        return Traits(fit="general")
+    def variance_traits(self) -> Traits:
+        return Traits(fit="general", reweights=True)
 
     def setting_faults(self) -> Iterator[str]:
         if (minimum := self.min_respondents) is None:
@@ -89,8 +88,7 @@ class Weighting(Adjustment):
         classes: The column of weighting classes or balancing areas. By default the sample is one class.
         min_respondents: A class that has fewer respondents is collapsed with its neighbours, in the order of
             their labels. By default none is collapsed, and a class without respondents gives no estimate.
-        variance: "linearized" or "bootstrap", which allow for nonresponse; "ordinary", which takes the
-            final weights for design weights; or "none".
+        variance: "linearized", "bootstrap" or "none".
 
     References:
         Platek and Gray (1978), methods (a) and (c) of Table 1.
@@ -121,8 +119,7 @@ class Duplication(Adjustment):
         classes: The column of weighting classes or balancing areas. By default the sample is one class.
         min_respondents: A class that has fewer respondents is collapsed with its neighbours, in the order of
             their labels. By default none is collapsed, and a class without respondents gives no estimate.
-        variance: "linearized" or "bootstrap", which allow for nonresponse; "ordinary", which takes the
-            final weights for design weights; or "none".
+        variance: "linearized", "bootstrap" or "none".
 
     References:
         Platek and Gray (1978), methods (b) and (d) of Table 1.
@@ -150,7 +147,8 @@ class Duplication(Adjustment):
 class Historical(Adjustment):
     """Give each nonrespondent its historical value if it has one, and make up for the rest by weights.
 
-    Use it when earlier values, such as those of a census or of the last wave, exist for most units.
+    Use it when earlier values, such as those of a census or of the last wave, exist for most units. It has no
+    variance estimator, since no sample shows the errors of its records.
 
     Args:
         classes: The column of weighting classes or balancing areas. By default the sample is one class.
@@ -160,7 +158,6 @@ class Historical(Adjustment):
         then: How to make up for nonrespondents without such a value. "weighting" raises the weights of
             respondents and substitutes alike. "duplication" duplicates respondents only, and
             "respondent-weighting" is the expectation of that.
-        variance: "bootstrap"; "ordinary", which takes the values and weights as given; or "none".
 
     References:
         Platek and Gray (1978), methods (e1) and (e2) of Table 1, and equation 4.2.
@@ -176,13 +173,13 @@ class Historical(Adjustment):
     """
 
     kind = "historical"
+    variance = "none"
     column: str = "x"
     then: Literal["weighting", "duplication", "respondent-weighting"] = "weighting"
-    variance: str = added_field("none", "0.2.0")
 
     @property
-    def traits(self) -> Traits:
-        return Traits()
+    def variance_traits(self) -> Traits:
+        return Traits(reweights=True)
 
     def column_names(self) -> list[str]:
         return [*super().column_names(), self.column]

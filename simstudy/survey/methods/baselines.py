@@ -40,7 +40,7 @@ class FullResponse(Method):
         return True
 
     @property
-    def traits(self) -> Traits:
+    def variance_traits(self) -> Traits:
         return Traits(fit="general")
 
     def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
@@ -57,7 +57,7 @@ class RespondentMean(Method):
 
     Args:
         variance: "srswor", which is (1/m − 1/N) s²_r for m respondents and holds only under SRSWOR; or
-            "linearized", "bootstrap", "ordinary" or "none".
+            "linearized", "bootstrap" or "none".
 
     References:
         Rancourt, Lee and Särndal (1994), section 5.
@@ -77,8 +77,8 @@ class RespondentMean(Method):
     variance: str = "srswor"
 
     @property
-    def traits(self) -> Traits:
-        return Traits(fit="general", closed_forms=("srswor",))
+    def variance_traits(self) -> Traits:
+        return Traits(fit="general", reweights=True, closed_forms=("srswor",))
 
     def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
         return _Respondents(data)

@@ -39,8 +39,8 @@ class ModelWeighting(Method):
         super().__post_init__()
 
     @property
-    def traits(self) -> Traits:
-        return Traits(fit="general", response_auxiliaries=self.auxiliaries)
+    def variance_traits(self) -> Traits:
+        return Traits(fit="general", reweights=True, response_auxiliaries=self.auxiliaries)
 
     def column_names(self) -> list[str]:
         return list(self.auxiliaries)
@@ -63,8 +63,7 @@ class Calibration(ModelWeighting):
     Args:
         auxiliaries: The columns of the model, known for all sampled units. They may hold numbers or labels.
             The model always has an intercept.
-        variance: "linearized" or "bootstrap", which allow for nonresponse; "ordinary", which takes the
-            final weights for design weights; or "none".
+        variance: "linearized", "bootstrap" or "none".
         distance: The form of F(u). "linear" is 1 + u, which can give negative weights. "raking" is exp u,
             "logistic" is 1 + exp u, and "empirical-likelihood" is 1 / (1 − u).
         to: "sample" reproduces the totals that the whole sample estimates. "population" reproduces the true

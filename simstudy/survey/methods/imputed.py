@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from simstudy.kernels import kernel
+from simstudy.study.estimate import WrongReturnError
 from simstudy.survey.arithmetic import choose, quotient
 from simstudy.survey.data import SurveyData
 from simstudy.survey.designs.srswor import mean_variance
 from simstudy.survey.fits.fit import Fit
 from simstudy.survey.moments import at
-from simstudy.survey.treated import NO_CAUSES, Causes, Treated, Variable, either
+from simstudy.survey.treated import NO_CAUSES, Causes, Treated, Variable, any_of, either
 from simstudy.survey.variances.linearized import (
     drawn_variance,
     missed_scatter,
@@ -64,7 +65,7 @@ class Predicted(Imputed):
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import ClassFit, Method, Predicted, Traits
         >>> class ByStaff(Method):
-        ...     variance, traits = "linearized", Traits(fit="class-ratio")
+        ...     variance, variance_traits = "linearized", Traits(fit="class-ratio")
         ...     def column_names(self):
         ...         return ["staff"]
         ...     def treat(self, data, rng):
@@ -90,6 +91,8 @@ class Predicted(Imputed):
 
     def _linearized(self, variable: Variable, y: np.ndarray) -> np.ndarray:
         data, shares = self.data, self.fit.shares(variable.domain)
+        if self.fit.shares_are_checked:
+            self._check(shares, variable.domain)
         if variable.threshold is None:
             influence, errors = shares * self._residuals, self._residuals
         else:
@@ -97,6 +100,18 @@ class Predicted(Imputed):
             influence = self.fit.shares(slopes) * self._residuals
             errors = variable.h(y) - variable.h(self._predicted)
         return reverse_variance(data, variable.of(y), influence, missed_scatter(data, shares, errors))
+
+    def _check(self, shares: np.ndarray, domain: np.ndarray) -> None:
+        """A slip in a user's `shares` would give a wrong variance and show nowhere else."""
+        data = self.data
+        given = data.weights * shares * data.y_or_zero
+        gap = np.vecdot(data.weights * domain * self._predicted, data.missing) - given.sum(axis=-1)
+        is_wrong = (np.abs(gap) > 1e-6 * np.abs(given).sum(axis=-1)) | (shares * data.missing).any(axis=-1)
+        if (is_wrong & np.isfinite(gap) & ~any_of(self.failed)).any():
+            raise WrongReturnError(
+                "the fit's `shares` do not agree with its `predict`. They must be 0 for nonrespondents, and "
+                "Σ w·share·y must equal Σ w·coefficient·prediction over the nonrespondents"
+            )
 
     def _indicator_slope(self, y: np.ndarray, threshold: np.ndarray | float) -> np.ndarray:
         """The derivative of the indicator of y ≤ threshold, smoothed over σ̂ / ∛m on either side."""

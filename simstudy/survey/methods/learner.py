@@ -79,7 +79,7 @@ class Learner(Method):
         super().__post_init__()
 
     @property
-    def traits(self) -> Traits:
+    def variance_traits(self) -> Traits:
         return Traits(fit="general", matches=True)
 
     def column_names(self) -> list[str]:
@@ -160,6 +160,8 @@ class LearnerFit(Fit):
         regressor: An unfitted copy, which is seeded anew for each replicate.
         folds: For the respondents' residuals: 0 if they are not needed, and 1 for those of the fit itself.
     """
+
+    shares_are_checked = False
 
     def __init__(
         self,

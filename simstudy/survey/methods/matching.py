@@ -79,7 +79,7 @@ class Matching(Repeatable):
         super().__post_init__()
 
     @property
-    def traits(self) -> Traits:
+    def variance_traits(self) -> Traits:
         return Traits(fit="general", matches=True, imputations=self.imputations)
 
     def column_names(self) -> list[str]:

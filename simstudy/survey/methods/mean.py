@@ -44,12 +44,12 @@ class Mean(Method):
 
     kind = "mean"
     is_random = False
-    _estimate_always_heeds_completed = True
+    _is_mean_or_hot_deck = True
     variance: str = "none"
     classes: str | None = None
 
     @property
-    def traits(self) -> Traits:
+    def variance_traits(self) -> Traits:
         return Traits(fit="class-ratio")
 
     def column_names(self) -> list[str]:
@@ -92,7 +92,7 @@ class HotDeck(Repeatable, Mean):
     is_random = True
 
     @property
-    def traits(self) -> Traits:
+    def variance_traits(self) -> Traits:
         return Traits(fit="class-ratio", imputations=self.imputations)
 
     def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:

@@ -39,8 +39,7 @@ class MLRatio(SelectionEstimator):
     positive. The likelihood can have several maxima; this is the one reached by climbing from ordinary ratio
     imputation.
 
-    Args:
-        variance: "none", or "ordinary", which ignores the imputation. The paper gives no variance.
+    The paper gives no variance estimator, so there are no intervals.
 
     References:
         Beaumont (1999), equations 3.3 and 3.4, after Greenlees, Reece and Zieschang (1982).

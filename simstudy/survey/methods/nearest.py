@@ -52,7 +52,7 @@ class NearestNeighbour(Method):
     variance: str = "none"
 
     @property
-    def traits(self) -> Traits:
+    def variance_traits(self) -> Traits:
         return Traits(fit="general", matches=True, closed_forms=("sarndal",))
 
     def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
@@ -89,7 +89,7 @@ class MultipleNearestNeighbour(AlwaysMultiple):
     imputations: int = 2
 
     @property
-    def traits(self) -> Traits:
+    def variance_traits(self) -> Traits:
         return Traits(matches=True, imputations=self.imputations)
 
     def setting_faults(self) -> Iterator[str]:

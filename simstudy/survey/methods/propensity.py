@@ -33,8 +33,7 @@ class Propensity(ModelWeighting):
     Args:
         auxiliaries: The columns of the model, known for all sampled units. They may hold numbers or labels.
             The model always has an intercept.
-        variance: "linearized" or "bootstrap", which allow for nonresponse; "ordinary", which takes the
-            final weights for design weights; or "none".
+        variance: "linearized", "bootstrap" or "none".
         bins: Cut the sample into this many equal classes of p̂, from 2 to 200, and use their response rates
             in the place of p̂.
 
@@ -97,8 +96,7 @@ class DoublyRobust(ModelWeighting):
     Args:
         auxiliaries: The columns of the model, known for all sampled units. They may hold numbers or labels.
             The model always has an intercept.
-        variance: "linearized" or "bootstrap", which allow for nonresponse; "ordinary", which takes the
-            final weights for design weights; or "none".
+        variance: "linearized", "bootstrap" or "none".
         response_auxiliaries: The columns of the logistic regression. By default they are the `auxiliaries`.
 
     References:
@@ -122,8 +120,8 @@ class DoublyRobust(ModelWeighting):
         super().__post_init__()
 
     @property
-    def traits(self) -> Traits:
-        return Traits(fit="general", response_auxiliaries=self._of_response)
+    def variance_traits(self) -> Traits:
+        return Traits(fit="general", reweights=True, response_auxiliaries=self._of_response)
 
     def column_names(self) -> list[str]:
         return [*self.auxiliaries, *self._of_response]

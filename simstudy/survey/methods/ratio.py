@@ -70,7 +70,7 @@ class Ratio(Method):
     classes: str | None = None
 
     @property
-    def traits(self) -> Traits:
+    def variance_traits(self) -> Traits:
         if self.correction != "none":
             return Traits(ignorable=False, closed_forms=("sarndal",))
         if self.classes is not None:
@@ -177,7 +177,7 @@ class MultipleRatio(AlwaysMultiple):
     slope: Literal["drawn", "held"] = "drawn"
 
     @property
-    def traits(self) -> Traits:
+    def variance_traits(self) -> Traits:
         return Traits(imputations=self.imputations)
 
     def setting_faults(self) -> Iterator[str]:

@@ -97,7 +97,7 @@ class Regression(Repeatable):
         return self.response == "known"
 
     @property
-    def traits(self) -> Traits:
+    def variance_traits(self) -> Traits:
         return Traits(
             fit="general",
             ignorable=self.response != "robust",

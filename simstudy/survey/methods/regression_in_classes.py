@@ -20,6 +20,8 @@ from simstudy.survey.variances.linearized import drawn_variance, missed_scatter,
 class ClassRegressionFit(Fit):
     """A regression of its own in each class. A class needs only the regressors that vary within it."""
 
+    shares_are_checked = False
+
     def __init__(self, data: SurveyData, model: LinearModel, classes: Classes, expansion: np.ndarray) -> None:
         self._c, self._classes, self._z = model.c, classes, np.moveaxis(model.regressors, 2, 0)
         self._expansion, self._fit_weights = expansion, model.weights * expansion

@@ -35,10 +35,11 @@ class RobustRatio(SelectionEstimator):
     It solves Σ_r (y − βx) / p(y) = 0 together with a logistic regression of response on y, in which βx stands
     for a nonrespondent's y. x must not be negative.
 
+    The paper gives no variance estimator, so there are no intervals.
+
     Args:
         modified: False gives the paper's R-T1. True gives R-T1M, in which the equation for the slope of the
             logistic regression multiplies by βx for the respondents too.
-        variance: "none", or "ordinary", which ignores the imputation. The paper gives no variance.
 
     References:
         Beaumont (1999).

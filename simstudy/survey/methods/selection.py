@@ -18,7 +18,6 @@ from simstudy.kernels import kernel
 from simstudy.survey.arithmetic import quotient
 from simstudy.survey.data import SurveyData
 from simstudy.survey.estimator import Method
-from simstudy.survey.parts import added_field
 from simstudy.survey.treated import Treated, any_of
 from simstudy.survey.variances.ordinary import Traits
 
@@ -141,10 +140,10 @@ class SelectionEstimator(Method):
     """Estimate the mean by β*·x̄_s, where β* is fitted together with the model of response."""
 
     is_random = False
-    variance: str = added_field("none", "0.2.0")
+    variance = "none"
 
     @property
-    def traits(self) -> Traits:
+    def variance_traits(self) -> Traits:
         return Traits(ignorable=False)
 
     @abstractmethod

@@ -26,6 +26,7 @@ from simstudy.survey.variances.ordinary import NOT_IGNORABLE, AnyMethod, NoVaria
 RESAMPLES = 200
 _MOST_CLASSES, _LEAST_CLASS = 5, 20
 _FEW_RESPONDENTS = 10
+_ROUNDING = 1e-12
 
 
 class Bootstrap(Variance):
@@ -34,11 +35,11 @@ class Bootstrap(Variance):
     name = "bootstrap"
 
     def why_not_for(self, method: AnyMethod) -> str | None:
-        if not method.traits.ignorable:
+        if not method.variance_traits.ignorable:
             return NOT_IGNORABLE
         if method.needs_truth:
             return "knows only what a survey sees, and this method uses more"
-        if method.traits.matches:
+        if method.variance_traits.matches:
             return "fails for matching and for learners, which find the copies of a unit"
         return super().why_not_for(method)
 
@@ -65,7 +66,10 @@ class Bootstrap(Variance):
         variances, lost = _resampled(method, data, bare, expansion, ~any_of(unfitted))
         thin = f"a stratum has fewer than {_FEW_RESPONDENTS} respondents, so the bootstrap is too small"
         noted = {thin: _has_thin_stratum(data)}
+        is_uncertain = data.incomplete | (data.weights > 1).any(axis=-1)
         for label in bare:
+            value = np.reshape(found[label].value, lost[label].shape)
+            is_flat = is_uncertain & (variances[label] <= (_ROUNDING * value) ** 2)
             found[label] = dataclasses.replace(
                 found[label],
                 variance=variances[label],
@@ -74,6 +78,7 @@ class Bootstrap(Variance):
                     **found[label].noted,
                     **noted,
                     "some bootstrap samples gave no estimate": lost[label] > 0,
+                    "all bootstrap samples gave one estimate, so the variance of 0 means nothing": is_flat,
                 },
             )
         return found
@@ -85,7 +90,7 @@ def _inverse_probabilities(method: AnyMethod, data: SurveyData) -> tuple[np.ndar
     p̂ comes from the method's own model of response if it has one. Otherwise it is the response rate in the
     method's `classes`, or else in up to five equal classes of x. The 1/p̂ of a replicate add up to n.
     """
-    if (auxiliaries := method.traits.response_auxiliaries) is not None:
+    if (auxiliaries := method.variance_traits.response_auxiliaries) is not None:
         model = data.shared(ResponseModel, auxiliaries)
         odds = model.expansion - data.responded
         scale = quotient(data.n - data.respondents, odds.sum(axis=-1))

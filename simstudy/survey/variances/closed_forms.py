@@ -26,7 +26,7 @@ class ClosedForm(Variance):
     needs_srswor: ClassVar[bool] = True
 
     def why_not_for(self, method: AnyMethod) -> str | None:
-        if self.name not in method.traits.closed_forms:
+        if self.name not in method.variance_traits.closed_forms:
             return f"holds only for {self.derived_for}"
         return super().why_not_for(method)
 

@@ -25,7 +25,7 @@ class Jackknife(Variance):
     serves_every_target = False
 
     def why_not_for(self, method: AnyMethod) -> str | None:
-        if method.traits.fit != "class-ratio":
+        if method.variance_traits.fit != "class-ratio" or not method.variance_traits.ignorable:
             return "holds only for uncorrected mean, ratio and hot-deck imputation"
         return super().why_not_for(method)
 

@@ -26,10 +26,10 @@ class Linearized(Variance):
     name = "linearized"
 
     def why_not_for(self, method: AnyMethod) -> str | None:
-        if not method.traits.ignorable:
+        if not method.variance_traits.ignorable:
             return NOT_IGNORABLE
-        if method.traits.fit == "none" and method.traits.imputations == 1:
-            return "needs a model fitted to the respondents, and this method declares none"
+        if method.variance_traits.fit == "none" and method.variance_traits.imputations == 1:
+            return "needs a fitted model, and the `variance_traits` of this method declare no `fit`"
         return super().why_not_for(method)
 
     def _can_use(self, treated: Treated) -> bool:

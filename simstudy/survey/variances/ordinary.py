@@ -1,5 +1,6 @@
 """What every variance has in common, and the two that ask nothing of a method: none, and the ordinary one."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Protocol, get_args
@@ -15,17 +16,21 @@ from simstudy.survey.targets import Target
 from simstudy.survey.treated import NO_CAUSES, Causes, Treated
 
 FitKind = Literal["none", "general", "class-ratio"]
+_FIT_KINDS = get_args(FitKind)
+NOT_IGNORABLE = "takes response not to depend on y, and this method allows that it does"
+_CHANGED = "does not hold for what `treat` or `completed` returned"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Traits:
     """What a method declares about itself, so that each variance can tell before a run whether it holds.
 
-    Set it as the attribute `traits` of a `Method` of your own.
+    Set it as the attribute `variance_traits` of a `Method` of your own.
 
     Args:
         fit: What `treat` returns. "none": only values or weights. "general": a `Predicted` with any `Fit`,
             which "linearized" needs. "class-ratio": one with a `ClassFit`, which "jackknife" needs too.
+        reweights: True if the method changes the weights. "ordinary" then does not serve it.
         ignorable: False if the method allows that response depends on y itself. "linearized" and "bootstrap"
             assume that it does not.
         matches: True if the method takes values from the most similar respondents. "bootstrap" then fails,
@@ -38,11 +43,12 @@ class Traits:
 
     Example:
         >>> from simstudy.survey import Ratio, Traits
-        >>> Ratio(classes="industry").traits == Traits(fit="class-ratio")
+        >>> Ratio(classes="industry").variance_traits == Traits(fit="class-ratio")
         True
     """
 
     fit: FitKind = "none"
+    reweights: bool = False
     ignorable: bool = True
     matches: bool = False
     response_auxiliaries: tuple[str, ...] | None = None
@@ -51,17 +57,14 @@ class Traits:
 
     def __post_init__(self) -> None:
         if self.fit not in _FIT_KINDS:
-            raise InputError(unknown("fit", self.fit, _FIT_KINDS))
-
-
-_FIT_KINDS = get_args(FitKind)
+            raise InputError(unknown("fit", self.fit, get_args(FitKind)))
 
 
 class AnyMethod(Protocol):
     """What a variance may ask of a method. A user's estimator is wrapped so that it has this form too."""
 
     @property
-    def traits(self) -> Traits: ...
+    def variance_traits(self) -> Traits: ...
 
     @property
     def needs_truth(self) -> bool: ...
@@ -79,7 +82,7 @@ class Variance:
 
     def why_not_for(self, method: AnyMethod) -> str | None:
         """Why it does not hold for this method, as the end of a sentence that starts with its name."""
-        if method.traits.imputations > 1:
+        if method.variance_traits.imputations > 1:
             return "is for one data set, and multiple imputation has the variance of Rubin (1987)"
         return None
 
@@ -94,14 +97,22 @@ class Variance:
     def estimates(
         self, method: AnyMethod, treated: Treated, targets: Mapping[str, Target]
     ) -> dict[str, Estimate]:
-        """Every target's estimate with this variance, by label. `treated` is what the method returned."""
-        if not self._can_use(treated):
-            return {label: self._without(treated, target) for label, target in targets.items()}
-        no_variance, noted = self._causes(treated)
-        return {
-            label: treated.with_causes(self._estimate(treated, target), no_variance, noted)
-            for label, target in targets.items()
-        }
+        """Every target's estimate with this variance, by label. `treated` is what the method returned.
+
+        A study's checks refuse what a variance cannot serve. They do not see a method that a user's own
+        function calls, so here too such a target gets its estimate alone.
+        """
+        found = {}
+        for label, target in targets.items():
+            if not (self.serves_every_target or target.plain):
+                found[label] = treated.with_causes(treated.estimate(target))
+            elif reason := self.why_not_under(treated.data.plan):
+                found[label] = self._without(treated, target, reason)
+            elif not self._can_use(treated):
+                found[label] = self._without(treated, target)
+            else:
+                found[label] = treated.with_causes(self._estimate(treated, target), *self._causes(treated))
+        return found
 
     def _estimate(self, treated: Treated, target: Target) -> Estimate:
         raise NotImplementedError
@@ -114,11 +125,10 @@ class Variance:
         """Whether `treated` is what the method's traits promised. A user's subclass may have changed it."""
         return True
 
-    def _without(self, treated: Treated, target: Target) -> Estimate:
-        found, everywhere = treated.estimate(target), np.ones((1, 1), bool)
-        cause = f'variance "{self.name}" does not hold for what `treat` or `completed` returned'
-        undefined = Estimate(found.value, np.full((1, 1), np.nan), failed=found.failed, noted=found.noted)
-        return treated.with_causes(undefined, {cause: everywhere})
+    def _without(self, treated: Treated, target: Target, reason: str = _CHANGED) -> Estimate:
+        """The target's estimate, with a cause for its missing variance in every replicate."""
+        found = dataclasses.replace(treated.estimate(target), variance=np.full((1, 1), np.nan))
+        return treated.with_causes(found, {f'variance "{self.name}" {reason}': np.ones((1, 1), bool)})
 
 
 class NoVariance(Variance):
@@ -134,12 +144,20 @@ class NoVariance(Variance):
 
 
 class Ordinary(Variance):
-    """The design's variance estimate, as if imputed values were real and final weights were design weights.
+    """The design's variance estimate, as if the imputed values were real ones.
 
-    It is what an analyst gets who ignores the treatment of nonresponse. After imputation it is too small.
+    It is what an analyst gets who does not know of the imputation, and as a rule it is too small.
     """
 
     name = "ordinary"
+
+    def why_not_for(self, method: AnyMethod) -> str | None:
+        if method.variance_traits.reweights:
+            return "is for completed data under the design weights, and this method changes the weights"
+        return super().why_not_for(method)
+
+    def _can_use(self, treated: Treated) -> bool:
+        return treated.expansion is None
 
     def _estimate(self, treated: Treated, target: Target) -> Estimate:
         return treated.estimate_as_observed(target)
@@ -148,6 +166,3 @@ class Ordinary(Variance):
         if treated.is_observed:
             return NO_CAUSES, NO_CAUSES
         return treated.data.one_respondent, NO_CAUSES
-
-
-NOT_IGNORABLE = "takes response not to depend on y, and this method allows that it does"

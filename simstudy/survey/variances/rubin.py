@@ -37,7 +37,7 @@ class Rubin(Variance):
     name = "rubin"
 
     def why_not_for(self, method: AnyMethod) -> str | None:
-        return None if method.traits.imputations > 1 else "needs several imputations"
+        return None if method.variance_traits.imputations > 1 else "needs several imputations"
 
     def estimates(
         self, method: AnyMethod, treated: Treated, targets: Mapping[str, Target]
