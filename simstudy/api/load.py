@@ -50,11 +50,16 @@ def load_study(study: StudyLike) -> Study | Survey:
     return readers[path.suffix.lower()](path)
 
 
-def runnable(study: StudyLike, **changes: object) -> Study:
-    """Load a study, apply those of `changes` that are not None, and return it as a checked `Study`."""
+def load_with(study: StudyLike, **changes: object) -> Study | Survey:
+    """Load a study, and apply those of `changes` that are not None."""
     loaded = load_study(study)
-    if given := {name: value for name, value in changes.items() if value is not None}:
-        loaded = loaded.replace(**given)
+    given = {name: value for name, value in changes.items() if value is not None}
+    return loaded.replace(**given) if given else loaded
+
+
+def runnable(study: StudyLike, **changes: object) -> Study:
+    """Load a study as `load_with` does, and return it as a checked `Study`."""
+    loaded = load_with(study, **changes)
     checked = loaded.study() if isinstance(loaded, Survey) else with_targets(loaded)
     check_precision(checked)
     return checked

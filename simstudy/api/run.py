@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from simstudy.api.load import StudyLike, load_study, runnable
+from simstudy.api.load import StudyLike, load_with, runnable
 from simstudy.errors import InputError, RunError, refuse, unknown
 from simstudy.papers import NAMES
 from simstudy.runner.backend import Backend
@@ -229,12 +229,10 @@ def _reproduce_faults(names: list[str], out: Path, draws: int | None) -> Iterato
 
 def _paper_survey(name: str, draws: int | None, samples: int | None) -> Survey:
     """Load a paper's study with the user's draws and samples. With several draws, no replicates are kept."""
-    survey = load_study(name)
+    several = {"draws": draws, "keep": "none"} if draws is not None and draws > 1 else {}
+    survey = load_with(name, samples=samples, **several)
     assert isinstance(survey, Survey)
-    changes: dict[str, Any] = {} if samples is None else {"samples": samples}
-    if draws is not None and draws > 1:
-        changes |= {"draws": draws, "keep": "none"}
-    return survey.replace(**changes)
+    return survey
 
 
 def _paper_store(out: Path, survey: Survey) -> Path:

@@ -8,12 +8,13 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from simstudy.cli import options
+from simstudy.cli.options import READING, column_names, reading_options, with_options
 from simstudy.errors import InputError, RunError, refuse, unknown
 
 log = logging.getLogger("simstudy")
 
 
+@with_options(READING)
 def init(
     paper: Annotated[str | None, Argument(metavar="[PAPER]", help="Start from this paper's study.")] = None,
     data: Annotated[Path | None, Option(metavar="FILE", help="Start from this population.")] = None,
@@ -23,14 +24,7 @@ def init(
     classes: Annotated[str | None, Option(metavar="COLUMN", help="Its imputation classes.")] = None,
     clusters: Annotated[str | None, Option(metavar="COLUMN", help="Sample these clusters.")] = None,
     out: Annotated[Path, Option(metavar="FILE.toml", help="The new study file.")] = Path("study.toml"),
-    encoding: options.Encoding = None,
-    delimiter: options.Delimiter = None,
-    decimal: options.Decimal = None,
-    sheet: options.Sheet = None,
-    header_row: options.HeaderRow = None,
-    missing: options.Missing = None,
-    drop_rows: options.DropRows = None,
-    keep_rows: options.KeepRows = None,
+    **reading: Any,
 ) -> None:
     """Write a study file to start from: for a paper, for your data, or else for a made-up population."""
     from simstudy.datafile.options import spelled_as_flags
@@ -40,11 +34,9 @@ def init(
         raise InputError(f"{out} exists already. Remove it, or choose another name with --out.")
     if out.suffix.lower() != ".toml":
         raise InputError(f"a study file's name ends in .toml, and {out} does not. Change --out.")
-    reading = options.reading_options(
-        encoding, delimiter, decimal, sheet, header_row, missing, drop_rows, keep_rows
-    )
+    reading = reading_options(reading)
     if paper is None and data is not None and y is not None:
-        roles = template.FrameColumns(tuple(options.column_names(auxiliaries)), classes, clusters)
+        roles = template.FrameColumns(tuple(column_names(auxiliaries)), classes, clusters)
         with spelled_as_flags():
             text = template.for_data(out, data, x, y, reading, roles)
     elif any([reading, data, x, y, auxiliaries, classes, clusters]):
@@ -67,6 +59,7 @@ def _paper_text(name: str) -> str:
     return papers.study_file(name).read_text("utf-8")
 
 
+@with_options(READING)
 def estimate(
     file: Annotated[Path, Argument(metavar="FILE", help="A sample, with a row for each sampled unit.")],
     y: Annotated[str, Option(metavar="COLUMN", help="The study variable, empty for nonrespondents.")],
@@ -87,14 +80,7 @@ def estimate(
     completed: Annotated[
         Path | None, Option(metavar="FILE.csv", help="Write the completed data here, with imputation flags.")
     ] = None,
-    encoding: options.Encoding = None,
-    delimiter: options.Delimiter = None,
-    decimal: options.Decimal = None,
-    sheet: options.Sheet = None,
-    header_row: options.HeaderRow = None,
-    missing: options.Missing = None,
-    drop_rows: options.DropRows = None,
-    keep_rows: options.KeepRows = None,
+    **reading: Any,
 ) -> None:
     """Apply estimators to one real sample with missing y."""
     from simstudy.api.estimate import FIGURES, estimate
@@ -111,16 +97,14 @@ def estimate(
             population_size=population_size,
             weights=weights,
             strata=strata,
-            clusters=options.column_names(clusters),
-            fpc=options.column_names(fpc),
+            clusters=column_names(clusters),
+            fpc=column_names(fpc),
             totals=totals,
             estimators=study,
             target=target,  # type: ignore[arg-type]
             confidence=confidence,
             seed=seed,
-            **options.reading_options(
-                encoding, delimiter, decimal, sheet, header_row, missing, drop_rows, keep_rows
-            ),
+            **reading_options(reading),
         )
     causes = found.causes()
     if found.table["estimate"].isna().all() and not found.raised:
@@ -151,6 +135,7 @@ def _column(help_text: str, metavar: str = "COLUMN") -> Any:
     return Option(metavar=metavar, help=help_text)
 
 
+@with_options(READING, without=["drop_rows", "keep_rows"])
 def import_(
     file: Annotated[Path, Argument(metavar="FILE", help="A row for each data set and estimator.")],
     sample: Annotated[str, Option("--sample", metavar="COLUMN", help="The number of the data set.")],
@@ -176,12 +161,7 @@ def import_(
     ] = None,
     name: Annotated[str | None, Option(metavar="TEXT", help="The title of reports.")] = None,
     replace: Annotated[bool, Option("--replace", help="Discard other replicates in the store.")] = False,
-    encoding: options.Encoding = None,
-    delimiter: options.Delimiter = None,
-    decimal: options.Decimal = None,
-    sheet: options.Sheet = None,
-    header_row: options.HeaderRow = None,
-    missing: options.Missing = None,
+    **reading: Any,
 ) -> None:
     """Make a store of replicates from other software, for table, report and export."""
     from simstudy.api.from_replicates import from_replicates
@@ -210,7 +190,7 @@ def import_(
             alpha=alpha,
             name=name,
             replace=replace,
-            **options.reading_options(encoding, delimiter, decimal, sheet, header_row, missing, None, None),
+            **reading_options(reading),
         )
     print(store)
 

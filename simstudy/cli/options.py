@@ -1,35 +1,16 @@
 """The arguments and options that several commands share, and the functions that parse their values."""
 
 import csv
+from collections.abc import Callable, Collection, Mapping
+from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 from typer import Argument, Option
 
 from simstudy.errors import InputError
 
-StudyName = Annotated[str, Argument(metavar="STUDY", help="A paper's name, a .toml file or a .py file.")]
 StorePath = Annotated[str, Argument(metavar="STORE", help="A store made by `simstudy run`.")]
-Samples = Annotated[int | None, Option(metavar="N", help="Samples in each cell, instead of the study's.")]
-Workers = Annotated[
-    int | None,
-    Option(metavar="N", help="Local worker processes; 0 runs in this process. [default: all cores]"),
-]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")]
-Cluster = Annotated[
-    Path | None, Option(metavar="FILE", help="Start the SLURM, PBS or SSH cluster in this file.")
-]
-Recompute = Annotated[
-    bool, Option("--recompute", help="Discard and redo the results of parts that changed or raised errors.")
-]
-AcceptChanges = Annotated[
-    str | None,
-    Option(metavar="PART,...|all", help="Keep the results of these parts although they have changed."),
-]
-Timeout = Annotated[
-    float | None,
-    Option(metavar="SECONDS", help="End any one call that takes longer, and count it as an error."),
-]
 Filters = Annotated[
     list[str] | None,
     Option(
@@ -38,20 +19,68 @@ Filters = Annotated[
     ),
 ]
 
+RUNNING = {
+    "workers": Annotated[
+        int | None,
+        Option(metavar="N", help="Local worker processes; 0 runs in this process. [default: all cores]"),
+    ],
+    "scheduler": Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+    ],
+    "cluster": Annotated[
+        Path | None, Option(metavar="FILE", help="Start the SLURM, PBS or SSH cluster in this file.")
+    ],
+    "recompute": Annotated[
+        bool,
+        Option("--recompute", help="Discard and redo the results of parts that changed or raised errors."),
+    ],
+    "accept_changes": Annotated[
+        str | None,
+        Option(metavar="PART,...|all", help="Keep the results of these parts although they have changed."),
+    ],
+    "timeout": Annotated[
+        float | None,
+        Option(metavar="SECONDS", help="End any one call that takes longer, and count it as an error."),
+    ],
+}
+"""Where to run a study, and what to do about its changes. The keys are arguments of `simstudy.run`."""
 
-# How to read a data file. `init`, `estimate` and `import` share these.
-Encoding = Annotated[str | None, Option(metavar="NAME", help="The file's encoding, such as cp1250.")]
-Delimiter = Annotated[str | None, Option(metavar="CHAR", help="The character between cells, or tab.")]
-Decimal = Annotated[str | None, Option(metavar="MARK", help='The decimal mark: "." or ",".')]
-Sheet = Annotated[
-    str | None, Option(metavar="NAME", help="The sheet of a workbook, or data frame of an R file.")
-]
-HeaderRow = Annotated[int | None, Option(metavar="ROW", help="The row that names the columns.")]
-Missing = Annotated[
-    list[str] | None, Option(metavar="CODE", help="A code for no value, or COLUMN=CODE. May be repeated.")
-]
-DropRows = Annotated[list[str] | None, Option(metavar="ROWS", help="Rows to leave out, as in 2,15.")]
-KeepRows = Annotated[list[str] | None, Option(metavar="ROWS", help="Rows that only look like totals.")]
+READING = {
+    "encoding": Annotated[str | None, Option(metavar="NAME", help="The file's encoding, such as cp1250.")],
+    "delimiter": Annotated[str | None, Option(metavar="CHAR", help="The character between cells, or tab.")],
+    "decimal": Annotated[str | None, Option(metavar="MARK", help='The decimal mark: "." or ",".')],
+    "sheet": Annotated[
+        str | None, Option(metavar="NAME", help="The sheet of a workbook, or data frame of an R file.")
+    ],
+    "header_row": Annotated[int | None, Option(metavar="ROW", help="The row that names the columns.")],
+    "missing": Annotated[
+        list[str] | None, Option(metavar="CODE", help="A code for no value, or COLUMN=CODE. May be repeated.")
+    ],
+    "drop_rows": Annotated[list[str] | None, Option(metavar="ROWS", help="Rows to leave out, as in 2,15.")],
+    "keep_rows": Annotated[list[str] | None, Option(metavar="ROWS", help="Rows that only look like totals.")],
+}
+"""How to read a data file. The keys are those of a study file."""
+
+
+def with_options(options: Mapping[str, Any], *, without: Collection[str] = ()) -> Callable[[Any], Any]:
+    """Give a command a group of `options`, which it receives in its `**` parameter.
+
+    A flag is false by default, and any other option is None. The help lists them after the command's own
+    parameters, but before any that are keyword-only.
+    """
+
+    def extend(command: Any) -> Any:
+        own = signature(command).parameters.values()
+        parameters = [each for each in own if each.kind is Parameter.POSITIONAL_OR_KEYWORD]
+        for name, option in options.items():
+            if name not in without:
+                default = False if get_args(option)[0] is bool else None
+                parameters.append(Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=option))
+        parameters += [each for each in own if each.kind is Parameter.KEYWORD_ONLY]
+        command.__signature__ = Signature(parameters)  # which is what Typer reads
+        return command
+
+    return extend
 
 
 def parse_filters(filters: list[str] | None) -> dict[str, list[str]]:
@@ -65,20 +94,11 @@ def parse_filters(filters: list[str] | None) -> dict[str, list[str]]:
     return where
 
 
-def reading_options(
-    encoding: Encoding,
-    delimiter: Delimiter,
-    decimal: Decimal,
-    sheet: Sheet,
-    header_row: HeaderRow,
-    missing: Missing,
-    drop_rows: DropRows,
-    keep_rows: KeepRows,
-) -> dict[str, Any]:
-    """The reading options that were given, under the keys that a study file uses."""
-    plain = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal, "sheet": sheet}
-    lists = {"missing": tuple(missing or ()), "drop_rows": _rows(drop_rows), "keep_rows": _rows(keep_rows)}
-    options = plain | {"header_row": header_row} | lists
+def reading_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Parse the values of the `READING` options, and return those that were given."""
+    options = {key: given.get(key) for key in READING}
+    options["missing"] = tuple(options["missing"] or ())
+    options["drop_rows"], options["keep_rows"] = _rows(options["drop_rows"]), _rows(options["keep_rows"])
     return {key: value for key, value in options.items() if value not in (None, ())}
 
 

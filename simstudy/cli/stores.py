@@ -17,12 +17,7 @@ Dimensions = Annotated[
 ]
 
 
-class TableFormat(StrEnum):
-    text = "text"
-    markdown = "markdown"
-    html = "html"
-    latex = "latex"
-    csv = "csv"
+TableFormat = StrEnum("TableFormat", ["text", "markdown", "html", "latex", "csv"])
 
 
 def status(

@@ -11,40 +11,27 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from simstudy.cli.options import (
-    AcceptChanges,
-    Cluster,
-    Filters,
-    Recompute,
-    Samples,
-    Scheduler,
-    StorePath,
-    StudyName,
-    Timeout,
-    Workers,
-    parse_filters,
-)
+from simstudy.cli.options import RUNNING, Filters, StorePath, parse_filters, with_options
 from simstudy.errors import InputError
 from simstudy.papers import NAMES
 
+_StudyName = Annotated[str, Argument(metavar="STUDY", help="A paper's name, a .toml file or a .py file.")]
+_Samples = Annotated[int | None, Option(metavar="N", help="Samples in each cell, instead of the study's.")]
 _StoreOption = Annotated[str | None, Option(metavar="PATH", help="The store. [default: NAME.zarr]")]
 _Seed = Annotated[int | None, Option(metavar="S", help="The seed, instead of the study's.")]
 
 
+@with_options(RUNNING)
 def run(
-    study: StudyName,
+    study: _StudyName,
     store: _StoreOption = None,
-    samples: Samples = None,
+    samples: _Samples = None,
     seed: _Seed = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    cluster: Cluster = None,
-    recompute: Recompute = False,
-    accept_changes: AcceptChanges = None,
-    timeout: Timeout = None,
+    *,
     dry_run: Annotated[
         bool, Option("--dry-run", help="Only show the cells, replicates, time and disk a run would take.")
     ] = False,
+    **running: Any,
 ) -> None:
     """Run a study. Running it again resumes or grows its store."""
     from simstudy.api.load import runnable
@@ -52,7 +39,8 @@ def run(
     from simstudy.runner.backend import Backend
     from simstudy.runner.dry_run import forecast
 
-    with contextlib.closing(Backend(workers, scheduler, cluster, timeout=timeout)) as backend:
+    recompute, accept_changes = running.pop("recompute"), running.pop("accept_changes")
+    with contextlib.closing(Backend(**running)) as backend:
         checked = runnable(study, samples=samples, seed=seed)
         store, consent = store or default_store(checked), consent_to(recompute, accept_changes)
         if dry_run:
@@ -62,6 +50,7 @@ def run(
             print(store)
 
 
+@with_options(RUNNING, without=["timeout"])
 def reproduce(
     papers: Annotated[
         list[str] | None, Argument(metavar="[PAPER]...", help=f"{', '.join(NAMES)}. [default: all]")
@@ -71,32 +60,19 @@ def reproduce(
         int | None,
         Option(metavar="K", help="Draw each population K times (40 or more), to give each figure its band."),
     ] = None,
-    samples: Samples = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    cluster: Cluster = None,
-    recompute: Recompute = False,
-    accept_changes: AcceptChanges = None,
+    samples: _Samples = None,
+    **running: Any,
 ) -> None:
     """Run the papers' studies, and set the results beside the published figures."""
     from simstudy.api import run as api
 
-    pages = api.reproduce(
-        papers or NAMES,
-        out,
-        draws=draws,
-        samples=samples,
-        workers=workers,
-        scheduler=scheduler,
-        cluster=cluster,
-        recompute=recompute,
-        accept_changes=accept_changes or (),
-    )
+    pages = api.reproduce(papers or NAMES, out, draws=draws, samples=samples, **running)
     print(*pages.values(), sep="\n")
 
 
+@with_options(RUNNING)
 def solve(
-    study: StudyName,
+    study: _StudyName,
     factor: Annotated[str, Option(metavar="NAME", help="The factor whose level is sought.")],
     between: Annotated[
         tuple[str, str], Option(metavar="LOW HIGH", help="The range. Two integers ask for whole levels.")
@@ -105,35 +81,18 @@ def solve(
     equals: Annotated[float, Option(metavar="VALUE", help="The value to reach: 80 for 80%.")],
     where: Filters = None,
     store: _StoreOption = None,
-    samples: Samples = None,
+    samples: _Samples = None,
     seed: _Seed = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    cluster: Cluster = None,
-    recompute: Recompute = False,
-    accept_changes: AcceptChanges = None,
-    timeout: Timeout = None,
+    **running: Any,
 ) -> None:
     """Find the level of a factor at which a measure reaches a value."""
-    from simstudy.api.load import load_study
+    from simstudy.api.load import load_with
     from simstudy.api.solve import solve
 
     ends = [_number(end) for end in between]
-    changes = {name: value for name, value in {"samples": samples, "seed": seed}.items() if value is not None}
+    loaded, levels = load_with(study, samples=samples, seed=seed), parse_filters(where)
     found = solve(
-        load_study(study).replace(**changes),
-        store,
-        factor=factor,
-        between=ends,
-        measure=measure,
-        equals=equals,
-        where=parse_filters(where),
-        workers=workers,
-        scheduler=scheduler,
-        cluster=cluster,
-        recompute=recompute,
-        accept_changes=accept_changes or (),
-        timeout=timeout,
+        loaded, store, factor=factor, between=ends, measure=measure, equals=equals, where=levels, **running
     )
     print(found)
 
