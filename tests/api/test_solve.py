@@ -7,7 +7,7 @@ from scipy import optimize, special, stats
 
 import simstudy
 from simstudy import Estimate, InputError, Study
-from simstudy.api.solve import LevelReading, NoCrossingError, Search
+from simstudy.api.crossing import LevelReading, NoCrossingError, Search
 from simstudy.engine.simulate import Simulator
 from simstudy.runner.backend import Backend
 from simstudy.survey import SRSWOR, RespondentMean, Survey, Uniform
