@@ -39,7 +39,7 @@ class DataSource:
     responses: int
     """The number of response sets in a sample."""
     spare_truths: list[Any] | None = field(default=None, init=False)
-    """The truths of `spare_block`, once they have been needed."""
+    """The truths of the spare block, once they have been needed."""
     _pick: Pick | WrongReturnError | None = field(default=None, init=False)
 
     def caller(
@@ -65,13 +65,13 @@ class DataSource:
             raise self._pick.with_traceback(None)
         return self._pick
 
-    def spare_block(self, log: WarningLog) -> Any:
-        """Data that belong to no replicate, in the form in which a vectorized function gets them."""
+    def first_sample(self, block: int, log: WarningLog) -> BlockData:
+        """The data of a block, of which a looped generator has drawn only the first sample."""
         if not self.generate.bound.looped:
-            return VectorizedData(self, _SPARE_BLOCK, log).stacked()
-        data = LoopedData(self, _SPARE_BLOCK, log, hold=True)
+            return VectorizedData(self, block, log)
+        data = LoopedData(self, block, log, hold=True)
         data.draw(data.first)
-        return data.stacked()
+        return data
 
     def _picker(self, data: Any) -> Pick:
         """Generate other numbers of samples and response sets, and see which axes of the data follow."""
@@ -258,7 +258,8 @@ class Truth:
         if single and source.spare_truths is None:
             source.spare_truths = []
             with contextlib.suppress(Exception):  # This is only a check, and must cost no replicate.
-                given = source.context.call(self._truth, self._block, source.spare_block(self._failures.log))
+                spare = source.first_sample(_SPARE_BLOCK, self._failures.log).stacked()
+                given = source.context.call(self._truth, self._block, spare)
                 source.spare_truths = _by_target(given, self._targets)
         others = source.spare_truths or []
         return any(np.any(found[i] != others[i]) for i in single if others)

@@ -11,7 +11,7 @@ import threading
 import traceback
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeVar
 
@@ -126,12 +126,6 @@ class WarningLog:
         return taken
 
 
-def logging_warnings(action: Callable[[WarningLog], T]) -> T:
-    """Do `action`, while this thread's warnings go into the log that it is given, and are not shown."""
-    with _hook.log_for_this_thread() as log:
-        return action(log)
-
-
 _NEVER_LOGGED = (ResourceWarning, ImportWarning)
 _HIDDEN_BY_DEFAULT = (*_NEVER_LOGGED, DeprecationWarning, PendingDeprecationWarning)
 
@@ -148,15 +142,15 @@ class _WarningHook:
         self._logs: dict[int, WarningLog] = {}
         self._undo = contextlib.ExitStack()
 
-    @contextlib.contextmanager
-    def log_for_this_thread(self) -> Iterator[WarningLog]:
+    def logging(self, action: Callable[[WarningLog], T]) -> T:
+        """Do `action`, while this thread's warnings go into the log that it is given, and are not shown."""
         with self._lock:
             if not self._logs:
                 self._undo.enter_context(warnings.catch_warnings(action="always"))
                 self._show, warnings.showwarning = warnings.showwarning, self._receive
             log = self._logs[threading.get_ident()] = WarningLog()
         try:
-            yield log
+            return action(log)
         finally:
             with self._lock:
                 del self._logs[threading.get_ident()]
@@ -173,7 +167,7 @@ class _WarningHook:
             log.messages.setdefault(category.__name__, " ".join(str(message).split())[:200])
 
 
-_hook = _WarningHook()
+logging_warnings = _WarningHook().logging
 
 
 def _is_importing() -> bool:
@@ -183,7 +177,7 @@ def _is_importing() -> bool:
     `logging_warnings`, since the whole run may itself take place during an import.
     """
     frame: Any = sys._getframe()
-    while frame and frame.f_code is not logging_warnings.__code__:
+    while frame and frame.f_code is not _WarningHook.logging.__code__:
         if frame.f_code.co_filename.startswith("<frozen importlib"):
             return True
         frame = frame.f_back

@@ -36,7 +36,10 @@ class _ThreadLimit:
         with self._lock:
             if self._users == 0:
                 self._undo.enter_context(_loaded_libraries(len(sys.modules)).limit(limits=1))
-                self._undo.enter_context(_environment(ONE_THREAD))  # A study may import SciPy midway.
+                for name, value in ONE_THREAD.items():  # A study may import SciPy midway.
+                    if os.environ.get(name) != value:
+                        self._undo.callback(_restore_variable, name, os.environ.get(name))
+                        os.environ[name] = value
             self._users += 1
         try:
             yield
@@ -69,16 +72,9 @@ def _loaded_libraries(modules_imported: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
-@contextlib.contextmanager
-def _environment(values: dict[str, str]) -> Iterator[None]:
-    """Set environment variables, and restore their earlier values on exit."""
-    before = {name: os.environ.get(name) for name in values if os.environ.get(name) != values[name]}
-    os.environ.update({name: values[name] for name in before})
-    try:
-        yield
-    finally:
-        for name, value in before.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
+def _restore_variable(name: str, value: str | None) -> None:
+    """Give an environment variable its earlier value, or remove it if it had none."""
+    if value is None:
+        os.environ.pop(name, None)
+    else:
+        os.environ[name] = value

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from simstudy.engine.calls.context import CellContext, StudyFunction, Watch
-from simstudy.engine.data import DataSource, Estimands, LoopedData, VectorizedData, targets_in
+from simstudy.engine.data import DataSource, Estimands, targets_in
 from simstudy.engine.failures import CompileError, WarningLog, logging_warnings
 from simstudy.engine.global_rng import GlobalGenerators, generators_in, generators_in_setting
 from simstudy.engine.outcome import Outcome
@@ -27,10 +27,10 @@ from simstudy.engine.tally import Column, Span, Tallier, Tally
 from simstudy.engine.witness import witness_of
 from simstudy.errors import refuse, unknown
 from simstudy.kernels import this_thread
-from simstudy.study.arguments import Compiled, bind
+from simstudy.study.arguments import ByName, Compiled
 from simstudy.study.checks import check_one_call, may_return_scores
 from simstudy.study.labels import Label
-from simstudy.study.measures import BUILT_IN_NAMES, GROUPS
+from simstudy.study.measures import BUILT_IN_NAMES, GROUPS, returned_scores
 from simstudy.study.streams import Streams
 from simstudy.study.study import Cell, Study, labels_in
 
@@ -197,8 +197,8 @@ def apply_once(
             argument or cannot be compiled.
     """
     check_one_call(label, estimator, seed, confidence)
-    function = StudyFunction(bind("estimator", estimator), f"estimator {label}", generators_in(estimator))
-    generate = StudyFunction(bind("generate", lambda: data), "generate")
+    function = StudyFunction(ByName("estimator", estimator), f"estimator {label}", generators_in(estimator))
+    generate = StudyFunction(ByName("generate", lambda: data), "generate")
     global_rng = GlobalGenerators(forget=lambda: None)
     context = CellContext(Streams(int(seed), {}), {"setting": None}, [], global_rng, Watch())
 
@@ -299,8 +299,8 @@ def _scores_in_trial(study: Study) -> list[str] | None:
             tally = simulator.run(span, deadline=time.monotonic() + end - clock())
         except (Exception, SystemExit):  # The run will raise this too, and will record it.
             return None
-        if tally.scores:
-            return tally.scores
+        if scores := returned_scores(tally.statistics):
+            return scores
         has_errors = any(cause.effect == "error" for causes in tally.causes for cause in causes)
         if has_errors or tally.span != span or clock() > end:
             return None
@@ -311,9 +311,7 @@ def _targets_of_first_block(simulator: Simulator, cell: Cell, log: WarningLog) -
     source, truth = simulator.source(cell), simulator.study.bind("truth", simulator.study.truth)
     given = []
     if "data" in truth.names:
-        is_looped = source.generate.bound.looped
-        data = LoopedData(source, 0, log, hold=True) if is_looped else VectorizedData(source, 0, log)
-        data.draw(0)
+        data = source.first_sample(0, log)
         given = [data.replicate(0, 0) if truth.looped else data.stacked()]
     returned = source.context.call(StudyFunction(truth, "truth"), 0, *given)
     return targets_in(returned, None if truth.looped else source.size)

@@ -31,6 +31,11 @@ class Span(NamedTuple):
     witness_at: int = -1
     """If the span starts at this sample, its tally must include witnesses."""
 
+    @property
+    def size(self) -> int:
+        """The number of its samples, summed over its columns."""
+        return (self.stop - self.start) * len(self.columns)
+
 
 @dataclass(eq=False)
 class Tally:
@@ -53,12 +58,6 @@ class Tally:
     """The first warning of each category."""
     used_global_rng: bool = False
     """Whether the study's code has other sources of random numbers than `rng`, which had to be seeded."""
-
-    @property
-    def scores(self) -> list[str]:
-        """The names of the scores that the estimators returned."""
-        titles = (row.rpartition(":")[0] for row in self.statistics if row.startswith(RETURNED))
-        return [title.removeprefix(RETURNED) for title in dict.fromkeys(titles)]
 
     @property
     def nbytes(self) -> int:

@@ -13,6 +13,7 @@ import hashlib
 import importlib.util
 import inspect
 import itertools
+import os
 import random
 import site
 import sys
@@ -106,7 +107,8 @@ class Walk:
         if isinstance(value, PurePath) or (isinstance(value, str) and len(value) < 256 and "\n" not in value):
             path = PurePath(value)
             if path.is_absolute() and len(path.parts) > 2:
-                return ("file", path.name) if path.suffix and not _is_folder(path) else "a folder"
+                is_folder = not path.suffix or os.path.isdir(path)  # noqa: PTH112  (Path's may raise)
+                return "a folder" if is_folder else ("file", path.name)
             return path.as_posix() if isinstance(value, PurePath) else value
         return value
 
@@ -217,9 +219,7 @@ class Walk:
             return type(getattr(value, "bit_generator", value))
         if isinstance(value, enum.Enum):
             return [type(value), value.name, value.value]
-        if callable(getattr(type(value), "get_params", None)) and hasattr(
-            value, "fit"
-        ):  # scikit-learn's models
+        if callable(getattr(type(value), "get_params", None)) and hasattr(value, "fit"):  # as in scikit-learn
             return [type(value), sorted(value.get_params(deep=False).items())]
         if name := _scipy_name(getattr(value, "dist", value)):
             return [name, getattr(value, "args", ()), getattr(value, "kwds", {}), value.random_state]
@@ -353,13 +353,6 @@ def _is_written(function: FunctionType, generating: bool) -> bool:
     if file == "<string>":
         return not (generating and function.__name__.startswith("__") and function.__name__ != "__call__")
     return not (_is_installed(file) and function.__globals__.get("__name__") in sys.stdlib_module_names)
-
-
-def _is_folder(path: PurePath) -> bool:
-    try:
-        return Path(path).is_dir()
-    except OSError:
-        return False
 
 
 def _library_name(value: Any) -> str:

@@ -82,11 +82,11 @@ def per_replicate(function: Callable[..., Any] | None = None, *, compile: bool =
 
 
 class ByName:
-    """A function, together with those of the offered arguments that it asks for.
+    """A function, together with the arguments that it asks for in its role, such as "estimator".
 
-    An estimator gets the data first, by position. Any other function with `**kwargs` gets all the factors in
-    `levels`. An `optional` argument is not passed if a factor has the same name, or if the parameter has a
-    default other than None.
+    An estimator gets the data first, by position. Any other function with `**kwargs` gets all the `factors`.
+    An optional argument is not passed if a factor has the same name, or if the parameter has a default other
+    than None.
 
     Attributes:
         function: The user's function itself, without the wrapper of `per_replicate`.
@@ -100,29 +100,22 @@ class ByName:
         left_alone: All its named parameters that get no argument.
     """
 
-    def __init__(
-        self,
-        function: Any,
-        offered: Collection[str],
-        levels: Collection[str],
-        optional: Collection[str] = (),
-        *,
-        data_first: bool = False,
-    ) -> None:
+    def __init__(self, role: str, function: Any, factors: Collection[str] = ()) -> None:
+        offered, optional, data_first = OFFERED[role], OPTIONAL.get(role, ()), role == "estimator"
         is_adapted = isinstance(function, PerReplicate | Compiled)
         self.compiled = isinstance(function, Compiled) and "rng" in offered
         self.looped = is_adapted and not self.compiled
         self.sequential = isinstance(function, PerReplicate) and function.sequential
         self.function = function.function if is_adapted else function
-        self.offered = list(dict.fromkeys([*offered, *levels, *optional]))
+        self.offered = list(dict.fromkeys([*offered, *factors, *optional]))
         parameters = _parameters(self.function)[data_first:]
         named = [p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
         by_keyword = [p for p in named if p.kind != p.POSITIONAL_ONLY]
         unset = (p.name for p in by_keyword if p.default is p.empty or p.default is None)
-        self.optional = {name for name in unset if name in optional and name not in levels}
-        self.names = {p.name for p in by_keyword if p.name in offered or p.name in levels} | self.optional
+        self.optional = {name for name in unset if name in optional and name not in factors}
+        self.names = {p.name for p in by_keyword if p.name in offered or p.name in factors} | self.optional
         if not data_first and any(p.kind == p.VAR_KEYWORD for p in parameters):
-            self.names.update(levels)
+            self.names.update(factors)
         self.unmet = [p.name for p in named if p.default is p.empty and p.name not in self.names]
         self.left_alone = [p.name for p in named if p.name not in self.names]
 
@@ -132,11 +125,6 @@ class ByName:
     def taken(self, arguments: Mapping[str, Any]) -> dict[str, Any]:
         """Those of `arguments` that the function asks for."""
         return {name: arguments[name] for name in self.offered if name in self.names and name in arguments}
-
-
-def bind(role: str, function: Any, factors: Collection[str] = ()) -> ByName:
-    """Pair `function` with the arguments that it may ask for in its role, such as "estimator"."""
-    return ByName(function, OFFERED[role], factors, OPTIONAL.get(role, ()), data_first=role == "estimator")
 
 
 def _parameters(function: Callable[..., Any]) -> list[_Parameter]:

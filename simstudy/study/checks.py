@@ -14,7 +14,7 @@ import numpy as np
 
 from simstudy.errors import InputError, refuse, unknown
 from simstudy.fingerprint.walk import Walk, is_built_in
-from simstudy.study.arguments import OFFERED, PerReplicate, bind
+from simstudy.study.arguments import OFFERED, ByName, PerReplicate
 from simstudy.study.labels import Label, label_key
 from simstudy.study.mcse import Precision
 from simstudy.study.measures import MEASURES, Catalogue
@@ -176,7 +176,7 @@ def _signature_faults(role: str, title: str, function: Any, factors: Collection[
     if not callable(function):
         yield f"{title} must be a function, not {function!r}."
         return
-    bound = bind(role, function, factors)
+    bound = ByName(role, function, factors)
     for parameter in bound.unmet:
         yield f"{title} takes an {unknown('argument', parameter, bound.offered)}"
     if bound.looped and role not in ("generate", "estimator", "truth"):
@@ -234,18 +234,20 @@ def setting_faults(settings: Mapping[str, Any]) -> Iterator[str]:
         yield unknown("value of keep", settings["keep"], ("first", "all", "none"))
     if settings.get("keep_samples") is not None:
         yield from count_faults("keep_samples", settings["keep_samples"], 1, MAX_SAMPLES)
-    if (alpha := settings.get("alpha")) is not None and not (
-        isinstance(alpha, Real) and 0 < float(alpha) < 1
-    ):
-        yield f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}."
+    if settings.get("alpha") is not None:
+        yield from _level_faults("alpha", settings["alpha"], example=0.05)
     if settings["precision"] is not None:
         yield from _precision_faults(settings)
 
 
 def _seed_and_confidence_faults(seed: Any, confidence: Any) -> Iterator[str]:
     yield from count_faults("seed", seed, 0, 2**64)
-    if not (isinstance(confidence, Real) and 0 < float(confidence) < 1):
-        yield f"confidence must lie between 0 and 1, such as 0.95, not {confidence!r}."
+    yield from _level_faults("confidence", confidence, example=0.95)
+
+
+def _level_faults(name: str, level: Any, example: float) -> Iterator[str]:
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        yield f"{name} must lie between 0 and 1, such as {example}, not {level!r}."
 
 
 def _precision_faults(settings: Mapping[str, Any]) -> Iterator[str]:

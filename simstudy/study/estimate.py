@@ -126,11 +126,7 @@ def figures_in(returned: Any, labels: tuple[str, ...] | None, targets: Sequence[
     """
     if labels is None:
         return _by_target(returned, targets) if targets else [_alone(returned)]
-    if (
-        not isinstance(returned, dict)
-        or len(returned) != len(labels)
-        or not all(map(returned.__contains__, labels))
-    ):
+    if not isinstance(returned, dict) or returned.keys() != set(labels):
         what = f"the keys {_listed(returned)}" if isinstance(returned, dict) else _kind(returned)
         form = ", ".join(f"{label!r}: Estimate(...)" for label in labels[:4])
         raise WrongReturnError(f"returned {what}; expected a dict with a result for each label: {{{form}}}")

@@ -5,7 +5,7 @@ replicates themselves nor a new run when a study grows.
 """
 
 import dataclasses
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -69,6 +69,12 @@ REJECTED, COVERED = "(rejected)", "(covered)"
 
 RETURNED = "(score) "
 """The prefix of the names of the scores that estimators return."""
+
+
+def returned_scores(statistics: Iterable[str]) -> list[str]:
+    """The names of the scores that estimators have returned, read from the names of the statistics."""
+    titles = (row.rpartition(":")[0] for row in statistics if row.startswith(RETURNED))
+    return [title.removeprefix(RETURNED) for title in dict.fromkeys(titles)]
 
 
 @dataclass(frozen=True)

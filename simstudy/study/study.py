@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from simstudy.study import checks
-from simstudy.study.arguments import ByName, bind
+from simstudy.study.arguments import ByName
 from simstudy.study.labels import Label
 from simstudy.study.mcse import Precision
 from simstudy.study.measures import Catalogue
@@ -232,7 +232,7 @@ class Study:
             role: What the function is for, such as "generate", "estimator" or "truth".
             function: The function.
         """
-        return bind(role, function, self.factors)
+        return ByName(role, function, self.factors)
 
     def functions(self) -> Iterator[tuple[str, str, Any]]:
         """Yield the role, title and value of all that must be a function. This is for simstudy's own use."""

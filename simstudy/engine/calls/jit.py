@@ -10,7 +10,7 @@ import inspect
 import operator
 import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from types import FunctionType
 from typing import Any
 
@@ -39,10 +39,16 @@ def call(function: Any, named: Mapping[str, Any]) -> Any:
 def loop(text: str, function: Any, tuples: tuple[tuple[str, type], ...], arguments: tuple[Any, ...]) -> Any:
     """Compile the function `loop` that `text` defines, for arguments of the types of `arguments`.
 
-    The text may call the user's `function`, and the named tuples that `tuples` lists by name.
+    The text may call the user's `function`, and the named tuples that `tuples` lists by name. Any failure
+    to compile becomes a short `CompileError`.
     """
-    with _explained(function):
+    try:
         return _compiled(text, function, tuples, tuple(map(_type_of, arguments)))
+    except Exception as error:
+        raise CompileError(
+            f"Numba cannot compile {name_of(function)}{_place(error, function)}: {_gist(error)}. "
+            "Rewrite that, or remove compile=True."
+        ) from None
 
 
 def _type_of(value: Any) -> Any:
@@ -85,18 +91,6 @@ def _checked(function: Any) -> Any:
     if is_jitted(function):
         return function
     return numba.njit(linked(function, _checked), error_model="numpy", boundscheck=True)
-
-
-@contextlib.contextmanager
-def _explained(function: Any) -> Iterator[None]:
-    """Turn any failure to compile into a short `CompileError`."""
-    try:
-        yield
-    except Exception as error:
-        raise CompileError(
-            f"Numba cannot compile {name_of(function)}{_place(error, function)}: {_gist(error)}. "
-            "Rewrite that, or remove compile=True."
-        ) from None
 
 
 def _gist(error: Exception) -> str:
