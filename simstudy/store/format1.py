@@ -35,7 +35,7 @@ def wrote(fields: dict[str, Any]) -> bool:
 
 
 def upgrade_fields(fields: dict[str, Any]) -> dict[str, Any]:
-    """Add the fields that format 2 introduced, with the values that format 1 implied."""
+    """Add the fields that format 2 introduced, where format 1 implied other values than the defaults."""
     fields["parts"][WHOLE_STUDY]["same_data"] = fingerprints([]) | {"description": "[]"}
     return fields | {
         "format": 1,
@@ -43,9 +43,7 @@ def upgrade_fields(fields: dict[str, Any]) -> dict[str, Any]:
         "has_truth": True,
         "has_targets": False,
         "null": None,
-        "accepted": [],
         "sequential": ["generate", *(_stream_name(label) for label in fields["labels"]["estimator"])],
-        "erasures": 0,
         "longest": fields["capacity"],
         "statistics": [
             *STATISTICS,
@@ -53,7 +51,6 @@ def upgrade_fields(fields: dict[str, Any]) -> dict[str, Any]:
         ],
         "runs": ["whole blocks", "last block"],
         "variables": [] if fields["keep"] == "none" else list(_VARIABLES),
-        "moving": [],
     }
 
 

@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import itertools
 import json
 import math
 import re
@@ -35,6 +34,7 @@ These differ from run to run, so the array has no metadata file and is not part 
 """
 TIMINGS = 2 * GROUPS
 """The length of the timings in a record: a count of replicates, and their CPU seconds, for each group."""
+RECORD_LENGTH = TIMINGS + math.prod(witness.SHAPE)
 
 _LABEL_CHUNK = 4096
 
@@ -70,7 +70,7 @@ def specs(manifest: Manifest) -> dict[str, ArraySpec]:
         "causes": by_cell("str", ""),
     }
     if manifest.format > 1:
-        arrays[RECORDS] = by_cell("float64", 0, record=(TIMINGS + math.prod(witness.SHAPE),) * 2)
+        arrays[RECORDS] = by_cell("float64", 0, record=(RECORD_LENGTH,) * 2)
     if responses:
         axes = {"sample": (manifest.capacity, manifest.sample_chunk), "response": (responses, responses)}
         names = map(array_of, [*USUAL_VARIABLES, *manifest.variables])
@@ -148,8 +148,7 @@ def documents(manifest: Manifest) -> dict[str, dict[str, Any]]:
 
 def tiles(manifest: Manifest) -> Iterator[Tile]:
     """Return the index of every tile."""
-    counts = (-(-length // chunk) for length, chunk in zip(manifest.shape, manifest.tile, strict=True))
-    return itertools.product(*map(range, counts))
+    return np.ndindex(manifest.tile_counts)
 
 
 def region(manifest: Manifest, tile: Tile) -> tuple[slice, ...]:
@@ -199,19 +198,18 @@ class CauseLog(NamedTuple):
     halted: str = ""
 
 
-def encode_log(log: CauseLog) -> str:
-    """Return the entry of `causes` for a log. It does not depend on how the cell was cut into tasks."""
-    if not (log.causes or log.halted):
-        return ""
-    return json.dumps([log._replace(samples=max((cause.sample + 1 for cause in log.causes), default=0))])
+def encode_logs(committed: CauseLog, coming: CauseLog) -> str:
+    """Return the entry of `causes` for a result's logs, which differ only while new sums are being written.
 
-
-def encode_pending_log(committed: CauseLog, coming: CauseLog) -> str:
-    """Return the entry of `causes` to hold while new sums are being written.
-
-    It has the logs for both the old sums and the new, so that it is right whether or not the commit finishes.
+    The entry then has the logs for both the old sums and the new, so that it is right whether or not the
+    commit finishes. Otherwise it has one log, which does not depend on how the cell was cut into tasks.
     """
-    return encode_log(committed) if coming == committed else json.dumps([committed, coming])
+    if coming != committed:
+        return json.dumps([committed, coming])
+    if not (coming.causes or coming.halted):
+        return ""
+    samples = max((cause.sample + 1 for cause in coming.causes), default=0)
+    return json.dumps([coming._replace(samples=samples)])
 
 
 def decode_log(text: str, samples_done: int) -> CauseLog:

@@ -19,8 +19,8 @@ from simstudy.store import format1
 from simstudy.store.records import ALL_MEASURES, WHOLE_STUDY, Parts, Record, parts_of
 from simstudy.study.labels import Label, label_key
 from simstudy.study.mcse import Precision
-from simstudy.study.measures import GROUPS, RETURNED, STATISTICS, Catalogue
-from simstudy.study.study import Study, kept_responses
+from simstudy.study.measures import GROUPS, STATISTICS, Catalogue, returned_scores
+from simstudy.study.study import Cell, Study, kept_responses
 from simstudy.version import __version__
 
 FORMAT = 2
@@ -33,7 +33,7 @@ LAYOUT = ("statistics", "runs", "variables", "tile", "sample_chunk", "moving", "
 _CHUNK_BYTES = 2**21
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Manifest:
     """The settings, labels, fingerprints and layout of a store. It is saved as JSON in the root's attributes.
 
@@ -66,11 +66,11 @@ class Manifest:
     """For each grouping, the dimension that it groups and the group of each label."""
     parts: Parts
     """The fingerprints and the description of each part of the study."""
-    accepted: list[dict[str, Any]]
+    accepted: list[dict[str, Any]] = field(default_factory=list)
     """The changes of parts that the user has accepted, keeping the earlier results."""
-    sequential: list[str]
+    sequential: list[str] = field(default_factory=list)
     """The parts that keep the random streams of format 1, as "generate" or "estimator LABEL"."""
-    erasures: int
+    erasures: int = 0
     """How often results have been discarded. It tells a reader that what it has read may be out of date."""
     longest: int
     """The most samples that a cell may have."""
@@ -80,15 +80,15 @@ class Manifest:
     """The labels of the `statistic` dimension of the sums."""
     runs: list[str]
     """The labels of the `part` dimension of the sums, which keeps unfinished runs of samples apart."""
-    variables: list[str]
+    variables: list[str] = field(default_factory=list)
     """The variables of the kept replicates that any estimator has returned so far."""
-    tile: list[int]
+    tile: list[int] = field(default_factory=list)
     """The chunk length along each dimension."""
-    sample_chunk: int
+    sample_chunk: int = 0
     """The chunk length along the `sample` dimension."""
-    moving: list[str]
+    moving: list[str] = field(default_factory=list)
     """The arrays whose chunks are in the folder `layout.ASIDE`, halfway through a change of layout."""
-    attachments: dict[str, dict[str, Any]]
+    attachments: dict[str, dict[str, Any]] = field(default_factory=dict)
     source: dict[str, Any]
     """Where the study came from, such as a paper's name or the path and text of a file."""
     versions: dict[str, str]
@@ -115,11 +115,15 @@ class Manifest:
     def shape(self) -> tuple[int, ...]:
         return tuple(len(labels) for labels in self.labels.values())
 
+    @property
+    def tile_counts(self) -> tuple[int, ...]:
+        """The number of tiles along each dimension."""
+        return tuple(-(-length // chunk) for length, chunk in zip(self.shape, self.tile, strict=True))
+
     @cached_property
     def catalogue(self) -> Catalogue:
         """The measures that can be computed from this store."""
-        titles = (row.rpartition(":")[0] for row in self.statistics if row.startswith(RETURNED))
-        returned = [title.removeprefix(RETURNED) for title in dict.fromkeys(titles)]
+        returned = returned_scores(self.statistics)
         return Catalogue(self.alpha, self.own_measures, returned, self.has_truth, self.null is not None)
 
     @property
@@ -160,6 +164,12 @@ class Manifest:
     def by_column(self, results: np.ndarray) -> np.ndarray:
         """Select the latest study's results from an array, with axes for the factors and the columns."""
         return results[self.in_study].reshape(*self.included.shape, -1)
+
+    def place_in_study(self, result: tuple[int, ...]) -> tuple[Cell, int]:
+        """Translate a result's position in the store into its cell and column in the latest study."""
+        asked, cut = list(self.asked.values()), len(self.cell_factors)
+        at = [positions.index(position) for positions, position in zip(asked, result, strict=True)]
+        return tuple(at[:cut]), int(np.ravel_multi_index(at[cut:], [len(each) for each in asked[cut:]]))
 
     def replace(self, **changes: Any) -> "Manifest":
         return dataclasses.replace(self, **changes)
@@ -231,18 +241,10 @@ def manifest_of(study: Study, like: Manifest | None = None) -> Manifest:
             for name, (dimension, groups) in study.groups.items()
         },
         parts=parts_of(study, format1.recorded_measures(like) if like else None),
-        accepted=[],
-        sequential=[],
-        erasures=0,
         longest=longest,
         capacity=min(longest, int(study.keep_samples or longest)),
         statistics=in_order(study.catalogue.statistics),
         runs=list(parts_for(longest)),
-        variables=[],
-        tile=[],
-        sample_chunk=0,
-        moving=[],
-        attachments={},
         source=dict(study.source),
         versions=library_versions(),
     )
@@ -355,11 +357,8 @@ def _with_chunk_sizes(manifest: Manifest) -> Manifest:
 
 def _count_chunks(manifest: Manifest) -> int:
     """Count the chunks of the sums and of one array of kept replicates."""
-    tiles = math.prod(
-        -(-length // chunk) for length, chunk in zip(manifest.shape, manifest.tile, strict=True)
-    )
     sample_chunks = -(-manifest.capacity // manifest.sample_chunk) if manifest.kept_responses else 0
-    return tiles * (1 + sample_chunks)
+    return math.prod(manifest.tile_counts) * (1 + sample_chunks)
 
 
 def _sha256(text: str) -> str:

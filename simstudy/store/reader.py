@@ -2,7 +2,6 @@
 
 import functools
 import json
-import math
 import os
 from collections.abc import Iterator
 from functools import cached_property
@@ -56,6 +55,12 @@ class Store:
     def kept(self) -> dict[str, str]:
         """The name of the array that holds each variable of the kept replicates."""
         return {variable: layout.array_of(variable) for variable in self.manifest.variables}
+
+    @property
+    def result_arrays(self) -> list[str]:
+        """The names of the arrays to which results are written."""
+        names = "sums", "samples_done", "causes", layout.RECORDS, *self.kept.values()
+        return [name for name in names if name in self.arrays]
 
     def sample_chunks(self, samples: int) -> range:
         """Return the chunks along `sample` that hold the kept replicates of the first `samples` samples."""
@@ -112,9 +117,7 @@ class Store:
         A store of format 1 has none, and gives zeros.
         """
         if layout.RECORDS not in self.arrays:
-            return np.zeros(
-                (*self.blank("samples_done", tile).shape, layout.TIMINGS + math.prod(witness.SHAPE))
-            )
+            return np.zeros((*self.blank("samples_done", tile).shape, layout.RECORD_LENGTH))
         return self.read(layout.RECORDS, tile, required=required)
 
     def blank(self, name: str, tile: Tile, sample_chunk: int = 0) -> np.ndarray:

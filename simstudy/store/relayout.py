@@ -17,7 +17,7 @@ import numpy as np
 from simstudy.fingerprint.hashes import fingerprint
 from simstudy.store import format1, layout
 from simstudy.store.backends import Location
-from simstudy.store.layout import ASIDE, RECORDS, Tile
+from simstudy.store.layout import ASIDE, Tile
 from simstudy.store.manifest import Manifest
 from simstudy.store.reader import DamageError, Store
 from simstudy.study.study import Attachment
@@ -119,12 +119,9 @@ def _attach(location: Location, entry: Mapping, table: Attachment) -> None:
 
 def _arrays_to_move(old: Store, new: Store) -> Iterator[str]:
     """Yield the arrays that must be rewritten: new ones, and those with other chunks or statistics."""
-    held = ["sums", "samples_done", "causes", *old.kept.values()]
-    if RECORDS in old.arrays:
-        held.append(RECORDS)
-    for name in ("sums", "samples_done", "causes", RECORDS, *new.kept.values()):
+    for name in new.result_arrays:
         reordered = name == "sums" and old.manifest.statistics != new.manifest.statistics
-        if name not in held or reordered or old.arrays[name].chunks != new.arrays[name].chunks:
+        if name not in old.result_arrays or reordered or old.arrays[name].chunks != new.arrays[name].chunks:
             yield name
 
 
@@ -136,7 +133,7 @@ def _copy_tile(old: Store, new: Store, tile: Tile, region: tuple[slice, ...]) ->
             values = new.blank(name, tile, chunk)
             if name == "sums":
                 _copy_sums(old.manifest, new.manifest, np.asarray(old.arrays[name][region]), values)
-            elif name in old.arrays and (name in old.kept.values() or name not in new.kept.values()):
+            elif name in old.result_arrays:
                 values = np.asarray(old.arrays[name][new.selection(name, tile, chunk)])
             new.write(name, tile, values, chunk)
 

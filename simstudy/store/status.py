@@ -76,13 +76,6 @@ class State:
         }
 
     @property
-    def false_sizes(self) -> list[Label]:
-        """The estimators whose size and power are wrong, because they test another hypothesis than `null`."""
-        found = self.misses_truth & (self.manifest.nulls == 1)[..., None]
-        by_estimator = found.reshape(-1, found.shape[-1]).any(axis=0)
-        return list(itertools.compress(self.manifest.labels["estimator"], by_estimator))
-
-    @property
     def complete(self) -> bool:
         """Whether every result has all the samples that it should have."""
         return bool((self.done == self.wanted).all())
@@ -253,7 +246,9 @@ def describe(cause: dict[str, Any]) -> str:
 
 def size_doubts(state: State) -> Iterator[str]:
     """Yield a warning if some estimators test another hypothesis than the study's `null`."""
-    if names := state.false_sizes:
+    found = state.misses_truth & (state.manifest.nulls == 1)[..., None]
+    by_estimator = found.reshape(-1, found.shape[-1]).any(axis=0)
+    if names := list(itertools.compress(state.manifest.labels["estimator"], by_estimator)):
         yield (
             f"Size and power are wrong for {', '.join(map(str, names))}. An estimator without a p-value "
             "tests that its target is 0, and where `null` holds the truth is not 0. Return the p-value."

@@ -19,6 +19,7 @@ from simstudy.store.status import is_precise
 from simstudy.study.study import Cell
 
 Position = tuple[int, ...]
+Logs = dict[Position, CauseLog]
 
 
 @dataclass(eq=False)
@@ -27,19 +28,16 @@ class _PendingTile:
 
     sums: np.ndarray
     records: np.ndarray
-    committed: dict[Position, CauseLog]
+    committed: Logs
     """The logs of causes as they were at the last commit."""
     reach: int
     """The most samples that any of the tile's results had at the last commit."""
-    logs: dict[Position, CauseLog] = field(default_factory=dict)
-    """The logs of causes that have changed since."""
+    logs: Logs
+    """The logs of causes as they are now."""
     replicates: dict[int, list[tuple[Position, int, dict[str, np.ndarray]]]] = field(
         default_factory=lambda: defaultdict(list)
     )
     """For each sample chunk, the new replicates: their position, first sample in the chunk, and values."""
-
-    def log(self, at: Position) -> CauseLog:
-        return self.logs.get(at) or self.committed.get(at, CauseLog())
 
 
 class Writer:
@@ -72,7 +70,7 @@ class Writer:
             timings_in(pending.records[at])[...] += tally.seconds[column]
             if tally.witnesses is not None:
                 witnesses_in(pending.records[at])[...] = tally.witnesses[column]
-            earlier = pending.log(at)
+            earlier = pending.logs.get(at, CauseLog())
             if tally.causes[column] or earlier.halted:
                 merged = merge_causes([*earlier.causes, *tally.causes[column]], MAX_CAUSES)
                 pending.logs[at] = CauseLog(span.stop, tuple(merged))
@@ -85,7 +83,7 @@ class Writer:
     def halt(self, span: Span, why: str) -> None:
         """Record why a cell got no further."""
         for pending, at in self._locate(span.cell, span.columns):
-            pending.logs[at] = pending.log(at)._replace(halted=why)
+            pending.logs[at] = pending.logs.get(at, CauseLog())._replace(halted=why)
 
     def is_precise(self, cell: Cell, columns: tuple[int, ...]) -> np.ndarray:
         """Return whether each of these columns meets the precision target, with its pending sums."""
@@ -124,21 +122,15 @@ class Writer:
             for variable in store.kept:
                 self._write_replicates(variable, tile, chunk, pieces, is_committed)
         store.write(RECORDS, tile, pending.records)
-        logs = pending.committed | pending.logs
-        change = {
-            at: layout.encode_pending_log(pending.committed.get(at, CauseLog()), log)
-            for at, log in logs.items()
-        }
-        write_causes(store, tile, change)
+        write_causes(store, tile, pending.logs, pending.committed)
 
     def _write_sums(self, tile: Tile, pending: _PendingTile) -> None:
         self.store.write("sums", tile, pending.sums)
 
     def _settle_causes(self, tile: Tile, pending: _PendingTile) -> None:
         """Drop the logs that went with the old sums, now that the new sums are written."""
-        if pending.logs:
-            logs = pending.committed | pending.logs
-            write_causes(self.store, tile, {at: layout.encode_log(log) for at, log in logs.items()})
+        if pending.logs != pending.committed:
+            write_causes(self.store, tile, pending.logs)
 
     def _write_count(self, tile: Tile, pending: _PendingTile) -> None:
         self.store.write("samples_done", tile, samples_done(pending.sums))
@@ -187,9 +179,8 @@ class Writer:
             if tile not in self._pending:
                 sums = self.store.read("sums", tile)
                 done, records = samples_done(sums), self.store.records(tile)
-                self._pending[tile] = _PendingTile(
-                    sums, records, self.store.logs(tile, done), int(done.max())
-                )
+                logs = self.store.logs(tile, done)
+                self._pending[tile] = _PendingTile(sums, records, logs, int(done.max()), dict(logs))
                 self.pending_bytes += sums.nbytes
             yield self._pending[tile], at
 
@@ -219,14 +210,17 @@ def discard(store: Store, tile: Tile) -> None:
 def recount(store: Store, tile: Tile) -> None:
     """Finish a commit that was cut short after it had written the sums."""
     done = samples_done(store.read("sums", tile))
-    write_causes(store, tile, {at: layout.encode_log(log) for at, log in store.logs(tile, done).items()})
+    write_causes(store, tile, store.logs(tile, done))
     store.location.delete(store.key("samples_done", tile))  # or Zarr would read the damaged chunk first
     store.write("samples_done", tile, done)
 
 
-def write_causes(store: Store, tile: Tile, entries: dict[Position, str]) -> None:
-    """Replace a tile's chunk of `causes`. Results that have no entry get an empty one."""
-    texts = store.blank("causes", tile)
-    for at, text in entries.items():
-        texts[at] = text
+def write_causes(store: Store, tile: Tile, logs: Logs, committed: Logs | None = None) -> None:
+    """Replace a tile's chunk of `causes`. Results that have no log get an empty entry.
+
+    While new sums are still to be written, pass the `committed` logs too, which go with the old sums.
+    """
+    texts, before = store.blank("causes", tile), logs if committed is None else committed
+    for at, log in logs.items():
+        texts[at] = layout.encode_logs(before.get(at, CauseLog()), log)
     store.write("causes", tile, texts)

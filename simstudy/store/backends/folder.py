@@ -119,7 +119,7 @@ class _FolderStore(LocalStore):
         remove(self.root / key)
 
 
-class FileBatch:
+class FileBatch(contextlib.AbstractContextManager["FileBatch"]):
     """Files that are each replaced atomically, in any order, when the `with` block ends.
 
     Each is first written under a temporary name, synced to the disk and then renamed. The syncs run in
@@ -137,9 +137,6 @@ class FileBatch:
         partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
         self._paths[partial] = path
         partial.write_bytes(content)
-
-    def __enter__(self) -> "FileBatch":
-        return self
 
     def __exit__(self, kind: type[BaseException] | None, *error: object) -> None:
         try:

@@ -169,13 +169,12 @@ def require_same_dimensions(state: State, new: Manifest, consent: Consent) -> bo
     old = state.manifest
     if (old.dimensions, old.has_targets) == (new.dimensions, new.has_targets):
         return True
-    before, after = (", ".join(manifest.factors) or "none" for manifest in (old, new))
-    fault = (
-        f"the store has the factors {before}, and the study now has {after}. A store can gain levels, "
-        f"but cannot gain or lose a factor. {_START_AFRESH}."
-    )
     if state.useful.any() and not consent.recompute:
-        raise InputError(fault)
+        before, after = (", ".join(manifest.factors) or "none" for manifest in (old, new))
+        raise InputError(
+            f"the store has the factors {before}, and the study now has {after}. A store can gain levels, "
+            f"but cannot gain or lose a factor. {_START_AFRESH}."
+        )
     return False
 
 
@@ -222,7 +221,7 @@ def _replay(
     for part, results in depends.items():
         if any(results[result] for result in seen):
             changes[part].replay = _ReplayFinding.AGREED
-    for result, suspects in _suspects(manifest, seen):
+    for result, suspects in _suspects(check.state, seen):
         known = [part for part, results in depends.items() if results[result] and part in suspects]
         for part in known or suspects[:1]:
             change = changes.setdefault(
@@ -237,22 +236,21 @@ def _replay(
 
 
 def _suspects(
-    manifest: Manifest, seen: dict[ResultIndex, ReplayOutcome]
+    state: State, seen: dict[ResultIndex, ReplayOutcome]
 ) -> Iterator[tuple[ResultIndex, list[ChangedPart]]]:
     """Yield each result whose replay differed, with the parts that may be the cause, the likeliest first.
 
     The rows of the witness that differ tell which. The row "place" holds the size of a block. If the data and
     the truth are as they were, or another estimator of the cell agrees, the estimator is to blame.
     """
-    agreeing, cut = defaultdict(list), len(manifest.cell_factors)
+    agreeing, cut = defaultdict(list), len(state.manifest.cell_factors)
     for result, replayed in seen.items():
         agreeing[result[:cut]].append(not replayed.differs)
     for result, replayed in seen.items():
         if not replayed.differs:
             continue
         *levels, estimator = (
-            ChangedPart(n, label_key(labels[i]))
-            for (n, labels), i in zip(manifest.labels.items(), result, strict=True)
+            ChangedPart(n, label_key(label)) for n, label in state.labels_of(result).items()
         )
         generate, prepare, truth, block = (ChangedPart(WHOLE_STUDY, key) for key in CODE)
         if "place" in replayed.rows:

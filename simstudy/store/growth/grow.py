@@ -11,7 +11,7 @@ from typing import Any
 
 from simstudy.engine.failures import INTOLERABLE, merge_causes
 from simstudy.errors import InputError, refuse
-from simstudy.store import format1, layout
+from simstudy.store import format1
 from simstudy.store.backends import LOCK, Location, locate
 from simstudy.store.growth.changes import (
     ChangeReview,
@@ -252,7 +252,7 @@ def _tolerate(store: Store, state: State, study: Study) -> bool:
         logs = store.logs(tile, samples_done(store.read("sums", tile)))
         relaxed = {at: _with_tolerated(entry, names) for at, entry in logs.items()}
         if relaxed != logs:
-            write_causes(store, tile, {at: layout.encode_log(entry) for at, entry in relaxed.items()})
+            write_causes(store, tile, relaxed)
             found = True
     return found
 

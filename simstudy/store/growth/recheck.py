@@ -14,7 +14,6 @@ from simstudy.engine import witness
 from simstudy.engine.tally import Span, Tally
 from simstudy.store import format1, layout
 from simstudy.store.layout import ParsedCause, parse_cause
-from simstudy.store.manifest import Manifest
 from simstudy.store.reader import Store, timings_in, witnesses_in
 from simstudy.store.status import State
 from simstudy.study.arguments import PerReplicate
@@ -190,16 +189,15 @@ class Recheck:
         manifest, lanes = self.state.manifest, defaultdict(list)
         for result, (start, count, _, by_sums, _) in references.items():
             looped = samples and not by_sums and (self._is_looped(result) or self._is_padded(result))
-            cell, column = _in_study(manifest, result)
+            cell, column = manifest.place_in_study(result)
             lanes[cell, start, start + (min(count, samples) if looped else count)].append((column, result))
         spans = [
             Span(cell, tuple(c for c, _ in own), start, stop, start)
             for (cell, start, stop), own in lanes.items()
         ]
         found: dict[ResultIndex, _Recomputed | str] = {}
-        for own, tally in zip(
-            lanes.values(), self.compute(self.study, spans, seconds) if spans else (), strict=True
-        ):
+        tallies = self.compute(self.study, spans, seconds) if spans else []
+        for own, tally in zip(lanes.values(), tallies, strict=True):
             for position, (_, result) in enumerate(own):
                 if isinstance(tally, str):
                     found[result] = tally
@@ -257,13 +255,6 @@ def _compare(reference: _Reference, found: _Recomputed | str) -> ReplayOutcome:
     knows_data = witness.knows_data(reference.values)
     rows = witness.differences(reference.values, found.values) - (set() if knows_data else {"data"})
     return ReplayOutcome(frozenset(rows), knows_data, error=found.error)
-
-
-def _in_study(manifest: Manifest, result: ResultIndex) -> tuple[tuple[int, ...], int]:
-    """Translate a result's position in the store into its cell and column in the latest study."""
-    asked, cut = list(manifest.asked.values()), len(manifest.cell_factors)
-    at = [positions.index(position) for positions, position in zip(asked, result, strict=True)]
-    return tuple(at[:cut]), int(np.ravel_multi_index(at[cut:], [len(each) for each in asked[cut:]]))
 
 
 def _is_accident(cause: ParsedCause | None) -> bool:

@@ -27,9 +27,7 @@ def rescore(store: Store, state: State, study: Study) -> None:
         sums, kept = store.read("sums", tile), store.replicates(tile, state.done[region])
         for at in map(tuple, np.argwhere(lacking).tolist() if kept else ()):
             result = tuple(part.start + i for part, i in zip(region, at, strict=True))
-            cell = tuple(
-                manifest.asked[name].index(i) for name, i in zip(study.factors, result, strict=False)
-            )
+            cell, _ = manifest.place_in_study(result)
             own = {name: values[at][: state.done[result]] for name, values in kept.items()}
             for name in study.measures:
                 rows = [manifest.statistics.index(row) for row in Score(name).rows]
