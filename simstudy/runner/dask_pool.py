@@ -113,16 +113,8 @@ class DaskPool:
         if worker is None or self._client.status != "running":
             return False
         supervised = bool(self._timeout or task.losses or self._deaths >= _TOLERATED_DEATHS)
-        key = self._call(
-            worker,
-            self._task_ended,
-            work,
-            self._name,
-            self._study(),
-            pickle.dumps(task),
-            supervised,
-            self._timeout,
-        )
+        arguments = self._name, self._study(), pickle.dumps(task), supervised, self._timeout
+        key = self._call(worker, self._task_ended, work, *arguments)
         worker.tasks[key], self._task_seconds = task, task.seconds / 2 or self._task_seconds
         return True
 
@@ -152,11 +144,9 @@ class DaskPool:
             asked = self._client.run(whereabouts, workers=[worker.address], asynchronous=True)
             return (await asyncio.wait_for(asked, _ANSWER_SECONDS))[worker.address]
         except Exception:
-            cells = (
-                ", ".join(f"{k}={v}" for k, v in self._labels_of(task.spans[0].cell).items())
-                for task in tasks
-            )
-            return [f"{next(cells, '') or 'a cell'}, on a worker that does not answer ({worker.address})"]
+            labels = self._labels_of(tasks[0].spans[0].cell) if tasks else {}
+            cell = ", ".join(f"{factor}={label}" for factor, label in labels.items())
+            return [f"{cell or 'a cell'}, on a worker that does not answer ({worker.address})"]
 
     def close(self) -> None:
         self._watch.cancel()

@@ -95,9 +95,8 @@ class _Trial:
 
         The time of the first block includes preparing the cell, so the pace is taken from a few later blocks.
         """
-        samples = (span.stop - span.start) * len(span.columns)
         if not (first := self._run(span, seconds=0)):
-            return _Cost(samples, 0, 0)
+            return _Cost(span.size, 0, 0)
         rest = span._replace(start=first.tally.span.stop)
         later = (self._run(rest, seconds=0.03) if rest.start < rest.stop else None) or first
         tally = later.tally
@@ -105,7 +104,7 @@ class _Trial:
         kept = _compressed([values for variables in tally.replicates for values in variables.values()])
         sums = _compressed([tally.addends[0].sums])
         seconds = first.seconds + later.seconds * (rest.stop - rest.start) / length
-        return _Cost(samples, seconds, sums + kept * (span.stop - span.start) / length)
+        return _Cost(span.size, seconds, sums + kept * (span.stop - span.start) / length)
 
     def _run(self, span: Span, seconds: float) -> Progress | None:
         """Compute a span for about `seconds` and measure its CPU time. Return None if the cell halts."""

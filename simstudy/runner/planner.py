@@ -103,7 +103,7 @@ class Planner:
         spans: list[Span] = []
         left = 1.0  # the share of the budget that is still free
         while left > 0.1 and len(spans) < _MAX_SPANS and (span := self._next_span()):
-            self._handed_out += _size(span)
+            self._handed_out += span.size
             pace = self._pace_of(span)
             share = pace.share_of(budget)
             spans.append(self._trimmed(span, left / share, pace.grain))
@@ -121,7 +121,7 @@ class Planner:
                 if (reached := result.tally.span.stop) < span.stop:
                     again.append(span._replace(start=reached))
             added = self._ledger.enter(span, result)
-            self._handed_out += sum(map(_size, added))  # offsets what `_put_back` subtracts below
+            self._handed_out += sum(each.size for each in added)  # offsets what `_put_back` subtracts below
             again += added
             if self._ledger.is_finished(span[:2]):
                 self._paces.pop(span[:2], None)
@@ -134,9 +134,7 @@ class Planner:
         keeps killing its worker, its cell halts there.
         """
         losses = task.losses + 1
-        if losses == 1:
-            self._retries.appendleft(task._replace(losses=losses))
-        elif task.seconds:
+        if task.losses and task.seconds:
             pieces = [piece for span in task.spans for piece in self._pieces(span, task)]
             self._retries.extendleft(reversed(pieces))
         elif losses < _FATAL_LOSSES:
@@ -189,7 +187,7 @@ class Planner:
         self._paces[span[:2]] = self._latest._replace(grain=progress.tally.grain)
 
     def _put_back(self, spans: list[Span]) -> None:
-        self._handed_out -= sum(map(_size, spans))
+        self._handed_out -= sum(span.size for span in spans)
         self._queue.extendleft(reversed(spans))
 
     def _next_span(self) -> Span | None:
@@ -257,7 +255,7 @@ class Ledger:
             span = result.tally.span
             self._writer.add(result.tally)
             done[list(columns)] = span.stop
-            self.finished += (span.stop - span.start) * len(columns)
+            self.finished += span.size
             self.held_bytes -= result.tally.nbytes
         if not early:
             del self._early[lane]
@@ -284,10 +282,6 @@ def missing_spans(done: np.ndarray, wanted: np.ndarray, cell: Cell) -> list[Span
         if reach[0] < reach[1]:
             lanes.setdefault(reach, []).append(column)
     return [Span(cell, tuple(columns), *reach) for reach, columns in lanes.items()]
-
-
-def _size(span: Span) -> int:
-    return (span.stop - span.start) * len(span.columns)
 
 
 def _looped_columns(study: Study) -> set[int]:

@@ -98,13 +98,9 @@ def _lines(name: str, meter: ProgressMeter, in_place: bool) -> Iterator[Show]:
     due = 0.0
 
     def write(end: str) -> None:
+        line = f"\r{name}: {meter!s:32}" if in_place else f"{name}: {meter}"
         with contextlib.suppress(OSError):  # a log on a full disk, or a closed pipe, must not end the run
-            print(
-                f"\r{name}: {meter!s:32}" if in_place else f"{name}: {meter}",
-                end=end,
-                file=sys.stderr,
-                flush=True,
-            )
+            print(line, end=end, file=sys.stderr, flush=True)
 
     def show() -> None:
         nonlocal due
@@ -186,7 +182,7 @@ class EarlyWarnings:
     def _inspect_tally(self, progress: Progress, is_long: bool) -> None:
         tally, manifest = progress.tally, self._manifest
         self._seconds += progress.seconds
-        self._replicates += (tally.span.stop - tally.span.start) * len(tally.span.columns)
+        self._replicates += tally.span.size
         for category, message in tally.messages.items():
             text = f"{category}: {message} (Warnings are counted by category, and shown once.)"
             self._said.warn(("warning", category), text)

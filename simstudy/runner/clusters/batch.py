@@ -38,17 +38,14 @@ class BatchJobs(NetworkedCluster):
     def __init__(self, file: QueueFile) -> None:
         super().__init__(file, "dask_jobqueue")
         self._job_class = _job_classes()[file.kind]
-        self._file, self._wanted = file, file.jobs
+        self._file, self._wanted, self._most = file, file.jobs, file.max_jobs or file.jobs
+        self.slots = self._most * file.cores
         self._submitted: list[_Submitted] = []
         self._names = (f"simstudy-{number}-job" for number in itertools.count())
         self._look_at = self._ask_at = 0.0
         self._failed_starts = FailedStarts(
-            2 * (file.max_jobs or file.jobs), f"jobs keep ending before their workers join. See {file.logs}/."
+            2 * self._most, f"jobs keep ending before their workers join. See {file.logs}/."
         )
-
-    @property
-    def slots(self) -> int:
-        return (self._file.max_jobs or self._file.jobs) * self._file.cores
 
     def job(self, scheduler: str, name: str) -> Any:
         """Build one job. dask-jobqueue pastes its arguments into a shell script, so they are quoted here."""
@@ -89,7 +86,7 @@ class BatchJobs(NetworkedCluster):
         self._cancel(ended)
         self._failed_starts.add(len(ended), joined)
         if (seconds_left or 0) > _GROW_ABOVE_SECONDS and all(each.has_joined for each in self._submitted):
-            self._wanted = min(2 * self._wanted, self._file.max_jobs or self._file.jobs)
+            self._wanted = min(2 * self._wanted, self._most)
         self._top_up(may_wait=bool(workers))
 
     def waiting_for(self) -> str:

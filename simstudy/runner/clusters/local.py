@@ -10,6 +10,7 @@ import gc
 import logging
 import os
 import sys
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from simstudy.runner.clusters.scheduler import ANY_LOOPBACK_PORT, LOOPBACK, DaskCluster, FailedStarts
@@ -31,8 +32,8 @@ class LocalWorkers(DaskCluster):
         self._scheduler: Any = None
         self._seen: set[str] = set()
 
-    @property
-    def slots(self) -> int:
+    @cached_property
+    def slots(self) -> int:  # type: ignore[override]
         return self._wanted or _cores()
 
     def warm_up(self) -> None:

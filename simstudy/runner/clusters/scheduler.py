@@ -30,6 +30,8 @@ class DaskCluster(ABC):
 
     may_adapt = False
     """Whether the user may have set the cluster to scale with the scheduler's backlog of tasks."""
+    slots: int | None = None
+    """The number of tasks that will run at once, or None if that is not known beforehand."""
 
     def __init__(self) -> None:
         self._resources = contextlib.ExitStack()
@@ -38,11 +40,6 @@ class DaskCluster(ABC):
     def client(self) -> "Client":
         """The Dask client. The cluster is started, or connected to, on first use."""
         return self._connect()
-
-    @property
-    def slots(self) -> int | None:
-        """The number of tasks that will run at once, or None if that is not known beforehand."""
-        return None
 
     def warm_up(self) -> None:  # noqa: B027
         """Start whatever is slow to start and costs nothing to abandon if it is not needed after all."""

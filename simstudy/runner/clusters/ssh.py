@@ -30,12 +30,8 @@ class SshHosts(NetworkedCluster):
 
     def __init__(self, file: SshFile) -> None:
         super().__init__(file, "asyncssh")
-        self._file = file
+        self._file, self.slots = file, len(file.hosts) * file.cores
         self._tasks: list[asyncio.Task] = []
-
-    @property
-    def slots(self) -> int:
-        return len(self._file.hosts) * self._file.cores
 
     def waiting_for(self) -> str:
         return f"{', '.join(self._file.hosts)} to be reachable by SSH"
