@@ -13,7 +13,6 @@ from simstudy.report.sections import study_size
 from simstudy.summary.export import export_summary, long_table
 from simstudy.summary.selection import Where, as_list
 from simstudy.summary.stored import Measures, StoredResults
-from simstudy.summary.tables.table import Digits, Names, Table, tabulate
 
 if TYPE_CHECKING:
     from simstudy.report.plots import Plots
@@ -57,55 +56,6 @@ class Results(StoredResults):
         >>> results.summary("rmse")["value"].sel(n=40, estimator="mean").round(3).item()
         0.163
     """
-
-    def table(
-        self,
-        rows: Names = (),
-        columns: Names = (),
-        measures: Measures = None,
-        *,
-        where: Where | None = None,
-        reference: str | None = None,
-        digits: Digits = None,
-        mcse: bool = True,
-        caption: str = "",
-    ) -> Table:
-        """Make a table of measures, averaged over every factor that it does not name.
-
-        Estimators and targets are never averaged, unless you name a group of them. Nor is size averaged with
-        power. The dimensions that keep these apart are added as the innermost rows.
-
-        Args:
-            rows: What goes down the side, outermost first: one or several factors, groups, "estimator" or
-                "measure". By default only the estimators.
-            columns: What goes across the top, in the same way. Unless "measure" is named in `rows` or
-                `columns`, the measures are the innermost columns.
-            measures: One or several names, such as "rmse" or "coverage@90", or `Measure` values. By default
-                bias, RMSE and coverage, and any tests and scores. Bias and RMSE are then relative to the
-                truth, unless it is near zero in some cell.
-            where: The levels to use, such as `{"shape": "ratio", "rate": [0.1, 0.2]}`. By default all.
-            reference: The label of the estimator with which `relative_precision` and `relative_efficiency`
-                compare the others. By default there is none.
-            digits: The number of decimals, or a dict of them by measure. By default each figure gets the
-                decimals that its Monte Carlo standard error (MCSE) supports.
-            mcse: Whether to show the MCSE in brackets. By default True.
-            caption: The title above the table. By default there is none, or the measure's title if no column
-                names it.
-
-        Returns:
-            A `Table`, which you can print, or write as Markdown, HTML, LaTeX or CSV.
-        """
-        return tabulate(
-            self,
-            rows,
-            columns,
-            measures,
-            where=where,
-            reference=reference,
-            digits=digits,
-            mcse=mcse,
-            caption=caption,
-        )
 
     def to_frame(
         self,

@@ -22,7 +22,6 @@ from simstudy.summary.criteria import has_tests, rates
 from simstudy.summary.selection import Where
 from simstudy.summary.stored import StoredResults
 from simstudy.summary.summary import is_test
-from simstudy.summary.tables.table import tabulate
 from simstudy.summary.wording import heading, label, listing
 
 _MOST_ROWS = 200
@@ -66,7 +65,7 @@ def _overall_tables(results: StoredResults) -> Iterator[PageBlock]:
         if _rows(results, [], given) > _MOST_OVERALL_ROWS:
             yield f"{caption}: the table would be too long. The export command gives every cell."
         else:
-            yield Exhibit(caption, tabulate(results, measures=given, caption=caption))
+            yield Exhibit(caption, results.table(measures=given, caption=caption))
 
 
 def _subjects(results: StoredResults) -> dict[str, list[Measure]]:
@@ -102,15 +101,15 @@ def _factor_tables(results: StoredResults) -> Iterator[PageBlock]:
         rest.remove(factor)
         for measure in filter(results.gives, usual):
             caption = f"{heading(measure)} by {factor}"
-            yield Exhibit(caption, tabulate(results, (), factor, measure, caption=caption))
+            yield Exhibit(caption, results.table((), factor, measure, caption=caption))
     targets = ["target"] if results.manifest.has_targets else []
     if rest and _rows(results, list(sizes), usual) <= _MOST_ROWS:
-        yield Exhibit("cells", tabulate(results, [*targets, *sizes], caption="Every cell"))
+        yield Exhibit("cells", results.table([*targets, *sizes], caption="Every cell"))
         return
     long = [name for name in rest if _rows(results, [name], usual) > _MOST_ROWS]
     for name in rest:
         if name not in long:
-            yield Exhibit(f"by-{name}", tabulate(results, [*targets, name], caption=f"By {name}"))
+            yield Exhibit(f"by-{name}", results.table([*targets, name], caption=f"By {name}"))
     if rest:
         omitted = f"Tables by {listing(long)} would be too long. " if long else ""
         yield f"{omitted}The table command makes any other table, and the export command gives every cell."
@@ -129,9 +128,7 @@ def _timings(results: StoredResults, rankings: Sequence[Ranking]) -> Iterator[Pa
     yield f"This is the only section that differs from run to run. {SHARED_WORK}"
     yield from timing_figure(results, rankings)
     first = {"target": results.cells["target"].to_numpy()[0]} if results.manifest.has_targets else {}
-    yield Exhibit(
-        "timings", tabulate(results, measures=CPU_TIME, where=first, mcse=False, caption="CPU time")
-    )
+    yield Exhibit("timings", results.table(measures=CPU_TIME, where=first, mcse=False, caption="CPU time"))
 
 
 def figures(results: StoredResults, rankings: Sequence[Ranking]) -> Iterator[PageBlock]:

@@ -1,4 +1,4 @@
-"""Read a store's results as labelled data, from which every table, figure and page is made."""
+"""Read a store's results as labelled data and as tables, from which every figure and page is made."""
 
 import logging
 import os
@@ -19,6 +19,8 @@ from simstudy.study.measures import ABSOLUTE_ERROR, MEASURES, REJECTED, Measure,
 from simstudy.summary.replicates import KEEP, SCORERS, kept_as_given, kept_frame, kept_replicates
 from simstudy.summary.selection import Selection, Where, as_list
 from simstudy.summary.summary import TileSums, is_test, summarize
+from simstudy.summary.tables.table import Digits, Names, Table, basis_notes
+from simstudy.summary.wording import heading, scope_note
 
 log = logging.getLogger("simstudy")
 T = TypeVar("T")
@@ -32,6 +34,8 @@ _MOST_READ = 10_000_000
 """With more kept replicates than this, measures that need the replicates are computed only on request."""
 _MOST_SCORED = 10_000
 """The same limit, for the number of combinations of cell, target and estimator."""
+_MOST_FIGURES = 200_000
+"""A table with more figures than this is refused."""
 _LOST_SPREAD = (
     "Some estimates vary so little, beside their distance from the truth, that rounding hides their spread. "
     'Figures that need it are left out; with keep = "all" they are taken from the replicates.'
@@ -54,7 +58,7 @@ class Headline(NamedTuple):
 
 
 class StoredResults:
-    """The numbers in a store. The public `Results` adds tables, figures and reports to them.
+    """The numbers in a store, and tables of them. The public `Results` adds figures and reports.
 
     A store can be opened during a run. The results then stay as they were when they were first read.
     """
@@ -221,6 +225,62 @@ class StoredResults:
             self._warned_of.add(note)
             log.warning("%s", note)
         return summary.assign_attrs({"study": self.name} | ({"notes": " ".join(notes)} if notes else {}))
+
+    def table(
+        self,
+        rows: Names = (),
+        columns: Names = (),
+        measures: Measures = None,
+        *,
+        where: Where | None = None,
+        reference: str | None = None,
+        digits: Digits = None,
+        mcse: bool = True,
+        caption: str = "",
+    ) -> Table:
+        """Make a table of measures, averaged over every factor that it does not name.
+
+        Estimators and targets are never averaged, unless you name a group of them. Nor is size averaged with
+        power. The dimensions that keep these apart are added as the innermost rows.
+
+        Args:
+            rows: What goes down the side, outermost first: one or several factors, groups, "estimator" or
+                "measure". By default only the estimators.
+            columns: What goes across the top, in the same way. Unless "measure" is named in `rows` or
+                `columns`, the measures are the innermost columns.
+            measures: One or several names, such as "rmse" or "coverage@90", or `Measure` values. By default
+                bias, RMSE and coverage, and any tests and scores. Bias and RMSE are then relative to the
+                truth, unless it is near zero in some cell.
+            where: The levels to use, such as `{"shape": "ratio", "rate": [0.1, 0.2]}`. By default all.
+            reference: The label of the estimator with which `relative_precision` and `relative_efficiency`
+                compare the others. By default there is none.
+            digits: The number of decimals, or a dict of them by measure. By default each figure gets the
+                decimals that its Monte Carlo standard error (MCSE) supports.
+            mcse: Whether to show the MCSE in brackets. By default True.
+            caption: The title above the table. By default there is none, or the measure's title if no column
+                names it.
+
+        Returns:
+            A `Table`, which you can print, or write as Markdown, HTML, LaTeX or CSV.
+        """
+        down, across, selection = as_list(rows), as_list(columns), Selection(self.manifest, where)
+        by = [name for name in (*down, *across) if name != "measure"]
+        selection.require_names(by)
+        chosen = self.usual_measures if measures is None else self.measures(measures, reference)
+        by += self.kept_apart(by, chosen, where) + selection.unnamed_estimators(by)
+        summary = self.summary(chosen, by=by, where=where)
+        if summary["value"].size > _MOST_FIGURES:
+            raise InputError(
+                f"this table would hold {summary['value'].size:,} figures; the limit is {_MOST_FIGURES:,}. "
+                "Name fewer dimensions, filter them, or use export."
+            )
+        titles = {measure.name: heading(measure) for measure in chosen}
+        if len(chosen) == 1 and across and "measure" not in (*down, *across):
+            summary, caption = summary.squeeze("measure"), caption or heading(chosen[0])
+        notes = [scope_note(selection, by), summary.attrs.get("notes", ""), *basis_notes(self.state, chosen)]
+        return Table.from_summary(
+            summary, down, across, digits=digits, mcse=mcse, caption=caption, notes=notes, headings=titles
+        )
 
     def measures(self, chosen: Measures = None, reference: str | None = None) -> list[Measure]:
         """Look up measures by name, or list all that the study has.

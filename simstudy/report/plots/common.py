@@ -66,7 +66,7 @@ def plotted(
     marks = [
         "" if summary["complete"].all() else "Incomplete: not all samples have been run.",
         "Failed replicates are left out." if summary["failed"].any() else "",
-        *basis_notes(results, [chosen]),
+        *basis_notes(results.state, [chosen]),
     ]
     if summary["value"].isnull().all():
         raise NothingToDrawError(f"no selected cell has a value of {chosen.name}. Choose another measure.")

@@ -14,13 +14,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from simstudy.errors import InputError, refuse, unknown
+from simstudy.errors import refuse, unknown
 from simstudy.store.growth.rescore import keeps_all
-from simstudy.store.status import size_doubts
+from simstudy.store.status import State, size_doubts
 from simstudy.study.measures import Measure
 from simstudy.summary.replicates import SCORERS
-from simstudy.summary.selection import Selection, Where, as_list, tidied
-from simstudy.summary.stored import Measures, StoredResults
+from simstudy.summary.selection import as_list, tidied
 from simstudy.summary.summary import WARNED
 from simstudy.summary.tables.formats import (
     Labels,
@@ -29,21 +28,11 @@ from simstudy.summary.tables.formats import (
     escape_spreadsheet,
     flat_heading,
 )
-from simstudy.summary.wording import (
-    MISSING,
-    heading,
-    label,
-    listing,
-    number,
-    scope_note,
-    usual_digits,
-    with_error,
-)
+from simstudy.summary.wording import MISSING, heading, label, listing, number, usual_digits, with_error
 
 Names = str | Sequence[str]
 Digits = int | Mapping[Any, int] | None
 
-MAX_FIGURES = 200_000
 _UNFINISHED, _FAILED, _WARNED = "*", "†", "‡"
 _MARKS = {
     _UNFINISHED: f"{_UNFINISHED} Incomplete: not all samples have been run.",
@@ -211,50 +200,17 @@ class Table:
         return f'<div class="tex2jax_ignore mathjax_ignore">{self.to_html()}</div>'
 
 
-def tabulate(
-    results: StoredResults,
-    rows: Names = (),
-    columns: Names = (),
-    measures: Measures = None,
-    *,
-    where: Where | None = None,
-    reference: str | None = None,
-    digits: Digits = None,
-    mcse: bool = True,
-    caption: str = "",
-) -> Table:
-    """Build the table that `Results.table` returns. That method describes the arguments."""
-    down, across, selection = as_list(rows), as_list(columns), Selection(results.manifest, where)
-    by = [name for name in (*down, *across) if name != "measure"]
-    selection.require_names(by)
-    chosen = results.usual_measures if measures is None else results.measures(measures, reference)
-    by += results.kept_apart(by, chosen, where) + selection.unnamed_estimators(by)
-    summary = results.summary(chosen, by=by, where=where)
-    if summary["value"].size > MAX_FIGURES:
-        raise InputError(
-            f"this table would hold {summary['value'].size:,} figures; the limit is {MAX_FIGURES:,}. "
-            "Name fewer dimensions, filter them, or use export."
-        )
-    titles = {measure.name: heading(measure) for measure in chosen}
-    if len(chosen) == 1 and across and "measure" not in (*down, *across):
-        summary, caption = summary.squeeze("measure"), caption or heading(chosen[0])
-    notes = [scope_note(selection, by), summary.attrs.get("notes", ""), *basis_notes(results, chosen)]
-    return Table.from_summary(
-        summary, down, across, digits=digits, mcse=mcse, caption=caption, notes=notes, headings=titles
-    )
-
-
-def basis_notes(results: StoredResults, measures: list[Measure]) -> Iterator[str]:
+def basis_notes(state: State, measures: list[Measure]) -> Iterator[str]:
     """Yield the notes that say which measures rest on fewer cells or replicates than were run."""
-    manifest = results.manifest
+    manifest = state.manifest
     if any(measure.null for measure in measures):
         yield "Size is from the cells where the null hypothesis holds."
     if any(measure.null is False for measure in measures):
         yield "Power is from the cells where the null hypothesis is false. Too large a size inflates it."
     if any(measure.null is not None for measure in measures):
-        yield from size_doubts(results.state)
+        yield from size_doubts(state)
     late = [m for m in measures if m.score and m.score.name in SCORERS and m.count not in manifest.statistics]
-    if late and not keeps_all(manifest, results.state.done).all():
+    if late and not keeps_all(manifest, state.done).all():
         yield f"From the kept replicates only: {listing(m.title for m in late)}."
 
 
