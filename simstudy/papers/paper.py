@@ -21,7 +21,7 @@ from simstudy import papers
 from simstudy.report.document import Exhibit, Section
 from simstudy.results import Results
 from simstudy.study.measures import Measure
-from simstudy.summary.selection import Where
+from simstudy.summary.selection import Selection, Where
 from simstudy.summary.stored import Measures, StoredResults
 from simstudy.summary.summary import with_mcse
 from simstudy.summary.tables.table import Table
@@ -83,22 +83,12 @@ class Reproduction(Results):
         self.survey = survey
         self.paper: Paper = importlib.import_module(f"{papers.__name__}.{survey.name}.report").PAPER
 
-    def summary(
-        self,
-        measures: Measures = None,
-        *,
-        by: str | Sequence[str] | None = None,
-        where: Where | None = None,
-        reference: str | None = None,
-        deviations: bool = False,
-    ) -> xr.Dataset:
+    def _summarized(self, where: Where | None) -> Selection:
         labels = self.manifest.labels
         asked = {
             name: [labels[name][i] for i in positions] for name, positions in self.manifest.asked.items()
         }
-        return super().summary(
-            measures, by=by, where={**asked, **(where or {})}, reference=reference, deviations=deviations
-        )
+        return Selection(self.manifest, {**asked, **(where or {})})
 
     @cached_property
     def published(self) -> pd.DataFrame:

@@ -130,9 +130,8 @@ def running_measure(
     rows = _by_sample(manifest, measure, kept)
     by_sample = np.stack(list(rows.values()))
     steps = [by_group(by_sample[:, a:b], a) for a, b in zip([0, *counts], counts, strict=False)]
-    value, deviations = jackknife(
-        measure, dict(zip(rows, np.stack(steps, axis=1).cumsum(axis=1), strict=True))
-    )
+    running = np.stack(steps, axis=1).cumsum(axis=1)
+    value, deviations = jackknife(measure, dict(zip(rows, running, strict=True)))
     return value, mcse(deviations)
 
 

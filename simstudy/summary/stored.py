@@ -98,13 +98,9 @@ class StoredResults:
         manifest = self.manifest
         if manifest.null is not None or not manifest.has_truth:
             return manifest.nulls
-        nulls, truth = (
-            manifest.nulls.copy(),
-            np.fmax.reduce(self.cells["value"].sel(measure="size").to_numpy(), -1),
-        )
-        nulls[np.ix_(*list(Selection(manifest).positions.values())[:-1])] = np.where(
-            np.isnan(truth), -1, truth == 0
-        )
+        nulls, positions = manifest.nulls.copy(), Selection(manifest).positions
+        truth = np.fmax.reduce(self.cells["value"].sel(measure="size").to_numpy(), -1)
+        nulls[np.ix_(*list(positions.values())[:-1])] = np.where(np.isnan(truth), -1, truth == 0)
         return nulls
 
     @cached_property
@@ -132,10 +128,7 @@ class StoredResults:
         if not any(map(is_test, self.usual_measures)):
             return []
         nulls = np.ma.masked_less(self.nulls, 0)
-        factors = enumerate(self.manifest.cell_factors)
-        return [
-            name for axis, name in factors if np.ma.filled(nulls.min(axis) != nulls.max(axis), False).any()
-        ]
+        return [name for axis, name in enumerate(self.manifest.cell_factors) if _varies(nulls, axis)]
 
     @cached_property
     def headline(self) -> Headline:
@@ -152,14 +145,9 @@ class StoredResults:
             Relative bias and relative RMSE, or plain bias and RMSE if the truth is zero or nearly so in some
             cell. Coverage is included if any estimator gives intervals.
         """
-        selection = Selection(self.manifest, where)
-        whole = Selection(self.manifest).positions
-        cells = self.cells.isel(
-            {
-                name: [whole[name].index(i) for i in selection.positions[name]]
-                for name in self.manifest.factors
-            }
-        )
+        chosen, whole = Selection(self.manifest, where).positions, Selection(self.manifest).positions
+        at = {name: [whole[name].index(i) for i in chosen[name]] for name in self.manifest.factors}
+        cells = self.cells.isel(at)
         truth, rmse = (cells["value"].sel(measure=name).to_numpy() for name in ("size", "rmse"))
         best = np.fmin.reduce(rmse, axis=-1, keepdims=True)
         relative = not (truth <= _NEGLIGIBLE_TRUTH * best).any()
@@ -209,7 +197,7 @@ class StoredResults:
             A dataset over the dimensions of `by` and `measure`. Its variables are `value`, `mcse`,
             `replicates` (the number used), `failed`, `cells` (the number averaged) and `complete`.
         """
-        selection, chosen = Selection(self.manifest, where), self.measures(measures, reference)
+        selection, chosen = self._summarized(where), self.measures(measures, reference)
         kept = list(self.manifest.dimensions) if by is None else as_list(by)
         selection.require_names(kept)
         refuse(f"{name} is named twice. Name it once." for name in kept if kept.count(name) > 1)
@@ -325,9 +313,8 @@ class StoredResults:
         nulls = np.broadcast_to(self.nulls[..., None], self.manifest.shape)[index]
         nulls = np.ma.masked_array(nulls, self.state.done[index] == 0)
         for axis, name in enumerate(self.manifest.factors):
-            differs = np.ma.filled(nulls.min(axis) != nulls.max(axis), False).any()
             is_unknown = nulls.shape[axis] > 1 and np.ma.filled(nulls < 0, False).any()
-            if (differs or is_unknown) and name not in (*by, *apart):
+            if (_varies(nulls, axis) or is_unknown) and name not in (*by, *apart):
                 apart.append(name)
         return apart
 
@@ -383,10 +370,7 @@ class StoredResults:
             as "no estimate" or "noted"), `cause`, the number of `replicates`, and the `sample` and `response`
             of the first such replicate, which you can pass to `simstudy.replay`.
         """
-        return pd.DataFrame(
-            self.state.failures(),
-            columns=[*self.manifest.dimensions, *FAILURE_COLUMNS],
-        )
+        return pd.DataFrame(self.state.failures(), columns=[*self.manifest.dimensions, *FAILURE_COLUMNS])
 
     def attachment(self, name: str) -> pd.DataFrame:
         """Read a table that the study stored beside its results.
@@ -405,6 +389,10 @@ class StoredResults:
     @cached_property
     def _sums(self) -> TileSums:
         return TileSums(self.store, self.state)
+
+    def _summarized(self, where: Where | None) -> Selection:
+        """Select the cells and estimators that `summary` covers. A subclass may narrow them."""
+        return Selection(self.manifest, where)
 
     def _all_measures(self, reference: str | None) -> Iterator[str]:
         """Yield the names of the measures that `summary` gives by default."""
@@ -463,3 +451,8 @@ class StoredResults:
         if "state" in vars(self):
             self.state.manifest = self.manifest
         return True
+
+
+def _varies(values: np.ma.MaskedArray, axis: int) -> bool:
+    """Tell whether any two values that are not masked differ along an axis."""
+    return bool(np.ma.filled(values.min(axis) != values.max(axis), False).any())

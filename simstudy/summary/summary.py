@@ -156,10 +156,8 @@ class TileSums:
         rows = np.stack([sums.get(row, 0 * sums["samples"]) for row in score.rows], axis=-2)
         kept = np.minimum(self._done(tile), manifest.capacity) * manifest.kept_responses
         for at in map(tuple, np.argwhere(kept > rows[..., 2, :].sum(axis=-1))):
-            replicates, by_sample = (
-                self._replicates(tile, at),
-                np.zeros((3, kept[at] // manifest.kept_responses)),
-            )
+            replicates = self._replicates(tile, at)
+            by_sample = np.zeros((3, kept[at] // manifest.kept_responses))
             truth, by_sample[2] = replicates.get("truth", np.zeros(())), manifest.kept_responses
             with np.errstate(all="ignore"):
                 values = SCORERS[score.name](
@@ -214,10 +212,9 @@ def _row(measure: Measure, sums: Sums, cells: _CellFacts, groups: int) -> np.nda
     applies = sums.get(f"{measure.count}_tried", sums[measure.count]).any(axis=-1)
     if not applies.all():  # An estimator that gives nothing at all counts as failed for every measure.
         applies |= ~is_useful(Derived(sums, lambda name: sums[name].sum(axis=-1)))
-    is_counted = measure.score is not None and measure.score.rows[2] in sums
-    offered = (
-        sums[measure.score.rows[2]].sum(axis=-1) if measure.score and is_counted else done * cells.responses
-    )
+    offered = done * cells.responses
+    if measure.score and measure.score.rows[2] in sums:
+        offered = sums[measure.score.rows[2]].sum(axis=-1)
     counts = [count, applies * (offered - count), done > 0, done < cells.wanted, cells.warned]
     nulls = (cells.nulls == 1) & is_test(measure)
     row = np.column_stack([value, *counts, nulls, deviations if groups > 1 else mcse(deviations)])
@@ -234,9 +231,9 @@ def _dataset(totals: np.ndarray, dimensions: tuple[str, ...]) -> xr.Dataset:
     )
     mixed = (nulls > 0) & (nulls < cells)
     averaged = np.where((cells > 0) & ~mixed, cells, np.nan)
-    counts = {"replicates": replicates, "failed": failed, "cells": cells} | (
-        {WARNED: warned} if warned.any() else {}
-    )
+    counts = {"replicates": replicates, "failed": failed, "cells": cells}
+    if warned.any():
+        counts[WARNED] = warned
     variables = {
         "value": (dimensions, value / averaged),
         "deviation": ((*dimensions, "group"), totals[..., len(_COLUMNS) :] / averaged[..., None]),

@@ -129,11 +129,10 @@ def scope_note(selection: Selection, by: Sequence[str]) -> str:
             averaged.append(
                 f"{name} (within {listing(groups)})" if groups else f"{name} ({len(positions):,} levels)"
             )
-    sentences = [
-        f"For {'; '.join(kept)}." if kept else "",
-        f"Averaged over {listing(averaged, 20)}." if averaged else "",
-    ]
-    return " ".join(filter(None, sentences))
+    sentences = [f"For {'; '.join(kept)}."] if kept else []
+    if averaged:
+        sentences.append(f"Averaged over {listing(averaged, 20)}.")
+    return " ".join(sentences)
 
 
 def _magnitude(value: float) -> int:

@@ -265,14 +265,13 @@ def _index(summary: xr.Dataset, names: list[str]) -> pd.Index:
 
 def _numbers(values: dict[str, np.ndarray], index: pd.Index, header: pd.Index) -> pd.DataFrame:
     """Return the unrounded numbers. `failed` and `complete` are included only if the table has such marks."""
-    wanted = {
-        "value": True,
-        "mcse": True,
-        "failed": values["failed"].any(),
-        "complete": not values["complete"].all(),
-    }
+    names = ["value", "mcse"]
+    if values["failed"].any():
+        names.append("failed")
+    if not values["complete"].all():
+        names.append("complete")
     keys = header.to_frame().to_numpy().tolist() if any(header.names) else [[]]
-    columns = {(*k, n): values[n][:, i] for i, k in enumerate(keys) for n, given in wanted.items() if given}
+    columns = {(*k, n): values[n][:, i] for i, k in enumerate(keys) for n in names}
     return pd.DataFrame(columns, index).rename_axis(columns=[*filter(None, header.names), None])
 
 
