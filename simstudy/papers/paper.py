@@ -1,8 +1,8 @@
 """Declare a paper, and compare its published figures with ours.
 
 No paper publishes its populations, so a published figure is compared with a *band*: the range that the same
-figure covers over fresh draws of the populations. The last functions lay out the tables that several papers'
-reports share.
+figure covers over fresh draws of the populations. `Reproduction` also has the figures and tables that several
+papers' reports share.
 """
 
 import importlib
@@ -10,7 +10,6 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ from simstudy.study.measures import Measure
 from simstudy.summary.selection import Selection, Where
 from simstudy.summary.stored import Measures, StoredResults
 from simstudy.summary.summary import with_mcse
-from simstudy.summary.tables.table import Table
+from simstudy.summary.tables.table import Names, Table
 from simstudy.summary.wording import number
 from simstudy.survey import Survey
 
@@ -92,8 +91,9 @@ class Reproduction(Results):
 
     @cached_property
     def published(self) -> pd.DataFrame:
-        """The rows of the paper's published.csv."""
-        return read_published(papers.study_file(self.name).with_name("published.csv"))
+        """The rows of published.csv as text, so that each figure keeps the decimals that were printed."""
+        path = papers.study_file(self.name).with_name("published.csv")
+        return pd.read_csv(path, dtype=str, keep_default_na=False)
 
     @cached_property
     def comparison(self) -> pd.DataFrame:
@@ -104,10 +104,54 @@ class Reproduction(Results):
         """Compare rows like those of published.csv with ours. `measures` replace those of the same name."""
         return compare(published, self, self.paper.cells, self.measures(measures) if measures else ())
 
+    def first_draw(self, population: str) -> pd.DataFrame:
+        """Return the stored units of a population's first draw."""
+        return self.attachment(f"population/{population}").query("draw == 1")
 
-def read_published(path: Path) -> pd.DataFrame:
-    """Read published figures as text, so that each keeps the decimals with which it was printed."""
-    return pd.read_csv(path, dtype=str, keep_default_na=False)
+    def over_draws(self) -> list[str]:
+        """Return the note that a table needs if its figures are means over population draws."""
+        return [f"Means over {self.survey.draws} draws of the populations."] if self.survey.draws else []
+
+    def own_failures(self) -> pd.DataFrame:
+        """Return the `failures`, without those in any further draws that the store holds."""
+        failures = self.failures()
+        return failures[failures["draw"] <= self.survey.draws] if self.survey.draws else failures
+
+    def averages(
+        self, groups: Sequence[str], mechanisms: Sequence[str], estimators: Sequence[str], measures: Measures
+    ) -> xr.Dataset:
+        """Average our figures by the published labels, along the dimensions `populations` and `mechanism`."""
+
+        def average(group: str, mechanism: str) -> xr.Dataset:
+            where = {**self.paper.cells(group, mechanism), "estimator": estimators}
+            return self.summary(measures, by="estimator", where=where)
+
+        nested = [[average(group, mechanism) for mechanism in mechanisms] for group in groups]
+        joined = xr.combine_nested(nested, ["populations", "mechanism"])
+        return joined.assign_coords(populations=list(groups), mechanism=list(mechanisms))
+
+    def as_printed(
+        self, figures: xr.Dataset, rows: Names, columns: Names, headings: Mapping[str, str], key: str
+    ) -> Table:
+        """Lay out a table as the papers print theirs, with one decimal and no MCSEs in brackets.
+
+        `key` is the note that explains the `headings`.
+        """
+        largest = number(float(figures["mcse"].max()), 2)
+        error = f"The largest Monte Carlo standard error is {largest}; the CSV file has each."
+        notes = [key, *self.over_draws(), error]
+        return Table.from_summary(
+            figures, rows, columns, digits=1, mcse=False, notes=notes, headings=headings
+        )
+
+    def published_table(self, rows: list[str], column: str, headings: Mapping[str, str]) -> Exhibit:
+        """Lay out the published Table 1 of the two Beaumont papers, with its standard errors."""
+        errors = self.published["published_se"].map(lambda se: se and f" ({se})")
+        figures = self.published.assign(figure=self.published["published"] + errors)
+        printed = figures.pivot_table("figure", rows, column, aggfunc="first", sort=False)
+        printed = printed.rename(columns=headings).rename_axis(columns=None)
+        table = Table.from_frame(printed, notes=["The paper's standard errors in brackets."])
+        return Exhibit("table1-published", table, "Table 1 as published")
 
 
 def compare(
@@ -158,59 +202,20 @@ def _our_figures(
         measures = [replaced.get(name, name) for name in rows["measure"].unique()]
         where = {**cells(group, mechanism), "estimator": list(rows["estimator"].unique())}
         summary = results.summary(measures, by=by, where=where, deviations=True)
-        means = _mean_over_draws(summary)[["value", "mcse"]].to_dataframe(["estimator", "measure"])
+        means = summary[["value", "deviation"]]
+        if "draw" in by:
+            means = means.mean("draw", skipna=False)
+        ours = with_mcse(means)[["value", "mcse"]].to_dataframe(["estimator", "measure"])
         for index, row in rows.iterrows():
             at = {"estimator": row["estimator"], "measure": row["measure"]}
-            figure = {name: float(means.at[tuple(at.values()), name]) for name in ("value", "mcse")}
+            figure = {name: float(ours.at[tuple(at.values()), name]) for name in ("value", "mcse")}
             if "draw" in by:
                 figure["low"], figure["high"] = band(summary["value"].sel(at).to_numpy(), row["published"])
             yield index, figure
 
 
-def _mean_over_draws(summary: xr.Dataset) -> xr.Dataset:
-    if "draw" not in summary.dims:
-        return summary
-    return with_mcse(summary[["value", "deviation"]].mean("draw", skipna=False))
-
-
 def _has_draws(results: StoredResults) -> bool:
     return "draw" in results.manifest.factors
-
-
-def averages(
-    run: Reproduction,
-    groups: Sequence[str],
-    mechanisms: Sequence[str],
-    estimators: Sequence[str],
-    measures: Sequence[str],
-) -> xr.Dataset:
-    """Average our figures by the published labels, along the dimensions `populations` and `mechanism`."""
-
-    def average(group: str, mechanism: str) -> xr.Dataset:
-        where = {**run.paper.cells(group, mechanism), "estimator": estimators}
-        return run.summary(measures, by="estimator", where=where)
-
-    nested = [[average(group, mechanism) for mechanism in mechanisms] for group in groups]
-    joined = xr.combine_nested(nested, ["populations", "mechanism"])
-    return joined.assign_coords(populations=list(groups), mechanism=list(mechanisms))
-
-
-def as_printed(
-    figures: xr.Dataset,
-    rows: Sequence[str],
-    columns: Sequence[str],
-    headings: Mapping[str, str],
-    notes: Sequence[str],
-) -> Table:
-    """Lay out a table as the papers print theirs, with one decimal and no MCSEs in brackets."""
-    largest = number(float(figures["mcse"].max()), 2)
-    notes = [*notes, f"The largest Monte Carlo standard error is {largest}; the CSV file has each."]
-    return Table.from_summary(figures, rows, columns, digits=1, mcse=False, notes=notes, headings=headings)
-
-
-def over_draws(run: Reproduction) -> list[str]:
-    """Return the note that a table needs if its figures are means over population draws."""
-    return [f"Means over {run.survey.draws} draws of the populations."] if run.survey.draws else []
 
 
 def populations(run: Reproduction, constants: str, spread: str) -> Exhibit:
@@ -232,10 +237,5 @@ def populations(run: Reproduction, constants: str, spread: str) -> Exhibit:
         f"Given x, y has mean a + bx + cx² and {spread}. All populations share one x, which is drawn again "
         "above 300, where the concave mean would be negative."
     )
-    table = Table.from_frame(pd.DataFrame(rows.values(), index), digits=2, notes=[model, *over_draws(run)])
+    table = Table.from_frame(pd.DataFrame(rows.values(), index), digits=2, notes=[model, *run.over_draws()])
     return Exhibit("table-1", table, "Table 1. The populations")
-
-
-def first_draw(run: Reproduction, population: str) -> pd.DataFrame:
-    """Return the stored units of a population's first draw."""
-    return run.attachment(f"population/{population}").query("draw == 1")

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.engine.outcome import check
-from simstudy.papers.paper import Paper, Reproduction, first_draw
+from simstudy.papers.paper import Paper, Reproduction
 from simstudy.report.document import Bullets, Caution, Exhibit, PageBlock, Section
 from simstudy.report.plots import exhibit
 from simstudy.report.plots.style import COLOURS, REFERENCE, Figure, Look, legend, panels
@@ -60,14 +60,7 @@ def _table_1(run: Reproduction) -> Iterator[PageBlock]:
     notes = [*ours.notes, "ML on the non-ratio populations is not expected to match the paper."]
     yield Exhibit("table1", ours.replace(notes=notes))
 
-    rows = run.published.assign(
-        figure=run.published["published"] + " (" + run.published["published_se"] + ")"
-    )
-    printed = rows.pivot_table("figure", layout, "group", aggfunc="first", sort=False).rename_axis(
-        columns=None
-    )
-    notes = ["The paper's standard errors in brackets."]
-    yield Exhibit("table1-published", Table.from_frame(printed, caption="Table 1 as published", notes=notes))
+    yield run.published_table(layout, "group", {})
 
     where = {"mechanism": ["DEC-Y", "INC-Y"], "estimator": ["R-T1M", "R-T1", "RAT-C", "RAT"]}
     bias = run.summary("absolute_relative_bias", by="estimator", where=where).squeeze("measure")
@@ -119,9 +112,7 @@ def _convergence(run: Reproduction) -> Iterator[PageBlock]:
         + "; ".join(f"{r.failed:,} of {r.replicates + r.failed:,} for {r.Index}" for r in rows.itertuples())
         + "."
     )
-    failures = run.failures().query("estimator in @_ITERATIVE")
-    if run.survey.draws:
-        failures = failures[failures["draw"] <= run.survey.draws]
+    failures = run.own_failures().query("estimator in @_ITERATIVE")
     if len(failures):
         lost = failures.groupby(["estimator", "cause", "population", "mechanism"])[["replicates"]].sum()
         yield Exhibit("convergence", Table.from_frame(lost, digits=0, caption="Fits left out"))
@@ -195,7 +186,7 @@ def ml_bias(run: Reproduction, population: str, without: int) -> float:
 
 def _response_sets(run: Reproduction, label: str, count: int, without: int = 0) -> tuple[SurveyData, float]:
     """Draw response sets from the first draw of a stored population, and return them with its mean of y."""
-    units = first_draw(run, label).sort_values("x")[without:]
+    units = run.first_draw(label).sort_values("x")[without:]
     population = GivenPopulation(units["x"].to_numpy(), units["y"].to_numpy(), label, {})
     streams = Streams(run.survey.seed, {"population": label, "mechanism": MECHANISM})
     mechanism, rate = run.survey.mechanisms[MECHANISM], (run.survey.rates or ())[0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from simstudy.papers.paper import Paper, Reproduction, first_draw, over_draws
+from simstudy.papers.paper import Paper, Reproduction
 from simstudy.report.document import Bullets, Caution, Exhibit, PageBlock, Section
 from simstudy.summary.tables.table import Table
 from simstudy.summary.wording import with_error
@@ -31,7 +31,7 @@ def _stand_in(run: Reproduction) -> Iterator[PageBlock]:
         "of variation was chosen with the paper's Table 1 in view, so agreement is no independent "
         "confirmation."
     )
-    units = first_draw(run, _POPULATION)
+    units = run.first_draw(_POPULATION)
     yield (
         "x and y are gamma variables with a common part. As first drawn, the stand-in has "
         f"{len(units)} units, a coefficient of variation of {units['y'].std() / units['y'].mean():.2f} in y, "
@@ -48,23 +48,15 @@ def _table_1(run: Reproduction) -> Iterator[PageBlock]:
         "relative bias, and RRMSE the relative root mean squared error."
     )
     summary = run.summary(list(_COLUMNS), by="estimator")
-    caption, notes = "Table 1 on the stand-in population", over_draws(run)
+    caption, notes = "Table 1 on the stand-in population", run.over_draws()
     ours = Table.from_summary(summary, "estimator", digits=2, caption=caption, notes=notes, headings=_COLUMNS)
     yield Exhibit("table1", ours)
-
-    rows = run.published
-    rows = rows.assign(figure=rows["published"] + rows["published_se"].map(lambda se: se and f" ({se})"))
-    printed = rows.pivot_table("figure", "estimator", "measure", aggfunc="first", sort=False)
-    printed = printed.rename(columns=_COLUMNS).rename_axis(columns=None)
-    caption, notes = "Table 1 as published", ["The paper's standard errors in brackets."]
-    yield Exhibit("table1-published", Table.from_frame(printed, caption=caption, notes=notes))
+    yield run.published_table(["estimator"], "measure", _COLUMNS)
 
 
 def _cycles(run: Reproduction) -> Iterator[PageBlock]:
     """Count the samples in which the algorithm of ROB_C6Y cycled instead of converging."""
-    noted = run.failures().query("estimator == 'ROB_C6Y' and effect == 'noted'")
-    if run.survey.draws:
-        noted = noted[noted["draw"] <= run.survey.draws]
+    noted = run.own_failures().query("estimator == 'ROB_C6Y' and effect == 'noted'")
     two = noted.loc[noted["cause"] == TWO_CYCLE, "replicates"].sum()
     counts = run.summary("bias", by="estimator", where={"estimator": "ROB_C6Y"})
     used, lost = counts["replicates"].item(), counts["failed"].item()

@@ -10,15 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from simstudy.papers.paper import (
-    Paper,
-    Reproduction,
-    as_printed,
-    averages,
-    first_draw,
-    over_draws,
-    populations,
-)
+from simstudy.papers.paper import Paper, Reproduction, populations
 from simstudy.papers.writing import scoreboard
 from simstudy.report.document import Exhibit, PageBlock, Section
 from simstudy.report.plots import exhibit
@@ -76,13 +68,9 @@ def _sections(run: Reproduction) -> Iterator[Section]:
 
 def _tables(run: Reproduction) -> Iterator[PageBlock]:
     def table(estimators: Sequence[str]) -> Table:
-        figures = averages(run, list(_GROUPS), list(_MECHANISMS), estimators, list(_HEADINGS))
-        return as_printed(
-            figures,
-            ["mechanism", "estimator"],
-            ["populations", "measure"],
-            _HEADINGS,
-            [_KEY, *over_draws(run)],
+        figures = run.averages(list(_GROUPS), list(_MECHANISMS), estimators, list(_HEADINGS))
+        return run.as_printed(
+            figures, ["mechanism", "estimator"], ["populations", "measure"], _HEADINGS, _KEY
         )
 
     yield (
@@ -104,7 +92,7 @@ def _scatter_plots(run: Reproduction) -> Figure:
     titles = [f"Figure {i}. Population {no}, {label}" for i, (no, (label, _)) in enumerate(shown, 1)]
     figure, grid = panels(titles, xlabel="x", ylabel="y", height=2.5)
     for (_, (label, model)), axes in zip(shown, grid, strict=True):
-        units = first_draw(run, label)
+        units = run.first_draw(label)
         x = np.linspace(0, units["x"].max())
         axes.plot(units["x"], units["y"], "o", markersize=3)
         axes.plot(x, np.polyval([getattr(model, name) for name in "cba"], x), color=COLOURS[1])

@@ -82,10 +82,8 @@ def side_by_side(run: Reproduction) -> pd.DataFrame:
     """
     formulas = _formulas(run.survey)
     simulated = run.summary(["relative_bias", RELATIVE_VARIANCE], by=CELL)[["value", "mcse"]].to_dataframe()
-    parts = {
-        "relative_bias": formulas.assign(formula=formulas["bias"]),
-        RELATIVE_VARIANCE.name: formulas.assign(formula=formulas["variance"]),
-    }
+    terms = {_BIAS: "bias", _VARIANCE: "variance"}
+    parts = {measure: formulas.assign(formula=formulas[term]) for measure, term in terms.items()}
     rows = pd.concat(parts, names=["measure"]).join(simulated.reorder_levels(["measure", *CELL]))
     margin = MCSES * rows["mcse"] + rows["formula"].abs() / rows["fewest"]
     inside = ((rows["value"] - rows["formula"]).abs() <= margin).astype("boolean")
@@ -117,7 +115,7 @@ def _agreement(run: Reproduction) -> Iterator[PageBlock]:
         + ["a-K: weighting in K balancing areas. All the others use one."]
     )
     if len(rows):
-        draw = partial(agreement, rows, _TITLES, list(run.survey.estimators))
+        draw = partial(agreement, rows, list(run.survey.estimators))
         yield from exhibit("agreement", draw, "Every counted figure. Bars are ± 2 MCSE.")
     if len(outside := rows[~rows["inside"]]):
         table = _beside(outside.rename(index=_TITLES), {"formula": "Formula"}, "Figures that do not agree")
@@ -249,13 +247,13 @@ def _relative(found: Theory, frame: Frame) -> dict[str, float]:
     }
 
 
-def agreement(rows: pd.DataFrame, titles: dict[str, str], estimators: list[str]) -> Figure:
-    """Draw simulation against formula, with a panel for each measure in `titles`."""
+def agreement(rows: pd.DataFrame, estimators: list[str]) -> Figure:
+    """Draw simulation against formula, with a panel for the bias and one for the variance."""
     figure, axes = panels(
-        list(titles.values()), xlabel="Formula", ylabel="Simulation", height=3.2, sharex=False, sharey=False
+        list(_TITLES.values()), xlabel="Formula", ylabel="Simulation", height=3.2, sharex=False, sharey=False
     )
     look: dict[str, Look] = {name: style | {"linestyle": "none"} for name, style in looks(estimators).items()}
-    for measure, ax in zip(titles, axes, strict=True):
+    for measure, ax in zip(_TITLES, axes, strict=True):
         points = rows.xs(measure)
         for name, own in points.groupby("estimator", sort=False):
             ax.errorbar(own["formula"], own["value"], 2 * own["mcse"], elinewidth=0.6, **look[name])
@@ -351,9 +349,7 @@ def _errors_by_area(run: Reproduction) -> pd.DataFrame:
 
 def _collapsed(run: Reproduction, mechanism: str, rate: float) -> pd.Series:
     """Return for each estimator the percentage of replicates in which areas were collapsed."""
-    noted = run.failures().query("mechanism == @mechanism and rate == @rate and effect == 'noted'")
-    if run.survey.draws:
-        noted = noted[noted["draw"] <= run.survey.draws]
+    noted = run.own_failures().query("mechanism == @mechanism and rate == @rate and effect == 'noted'")
     used = run.summary(_BIAS, by="estimator", where={"mechanism": mechanism, "rate": rate})["replicates"]
     return 100 * noted.groupby("estimator")["replicates"].sum() / used.squeeze("measure").to_series()
 

@@ -198,10 +198,8 @@ def _sources(estimator: Adjustment, frame: Frame, mechanism: Mechanism, rate: fl
     on_file = (
         frame.numbers(estimator.column) if isinstance(estimator, Historical) else np.full_like(y, np.nan)
     )
-    substituted, history = (
-        errors.substitution_probabilities(alpha) * ~np.isnan(on_file),
-        np.nan_to_num(on_file),
-    )
+    substituted = errors.substitution_probabilities(alpha) * ~np.isnan(on_file)
+    history = np.nan_to_num(on_file)
     return [
         _ValueSource(alpha, y * (1 + errors.response_bias), (y * errors.response_noise) ** 2),
         _ValueSource(substituted, history * (1 + errors.record_bias), (history * errors.record_noise) ** 2),

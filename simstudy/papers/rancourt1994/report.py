@@ -10,15 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from simstudy.papers.paper import (
-    Paper,
-    Reproduction,
-    as_printed,
-    averages,
-    first_draw,
-    over_draws,
-    populations,
-)
+from simstudy.papers.paper import Paper, Reproduction, populations
 from simstudy.report.document import Exhibit, PageBlock, Section
 from simstudy.report.plots import exhibit
 from simstudy.report.plots.style import COLOURS, REFERENCE, Figure, Look, is_narrow, legend, looks, panels
@@ -58,10 +50,10 @@ def _sections(run: Reproduction) -> Iterator[Section]:
 
 def _tables(run: Reproduction) -> Iterator[PageBlock]:
     def table(groups: Sequence[str], mechanisms: Sequence[str], estimators: Sequence[str]) -> Table:
-        figures = averages(run, groups, mechanisms, estimators, list(_HEADINGS))
+        figures = run.averages(groups, mechanisms, estimators, list(_HEADINGS))
         figures = figures if len(groups) > 1 else figures.squeeze("populations")
         rows = ["populations", "estimator"] if len(groups) > 1 else ["estimator"]
-        return as_printed(figures, rows, ["mechanism", "measure"], _HEADINGS, [_KEY, *over_draws(run)])
+        return run.as_printed(figures, rows, ["mechanism", "measure"], _HEADINGS, _KEY)
 
     yield (
         "Nonresponse is uniform under M1. It decreases with x under M2 and increases with x under M3, which "
@@ -137,7 +129,7 @@ def confounded_sample(run: Reproduction) -> Iterator[PageBlock]:
 
     Like the paper's, it illustrates confounded nonresponse and is not a simulation result.
     """
-    sample = first_draw(run, "ratio-0.7").sort_values("x").iloc[4::10].sort_values("y")
+    sample = run.first_draw("ratio-0.7").sort_values("x").iloc[4::10].sort_values("y")
     parts = {"respondents": sample.iloc[:5], "nonrespondents": sample.iloc[5:], "whole sample": sample}
     slopes = {name: part["y"].sum() / part["x"].sum() for name, part in parts.items()}
     optimal = slopes["nonrespondents"] / slopes["respondents"]
