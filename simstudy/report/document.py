@@ -139,15 +139,13 @@ class _Renderer:
     def __init__(self, formats: Sequence[str]) -> None:
         self.formats = list(dict.fromkeys(["svg", *formats]))
         self.files: dict[str, bytes] = {}
-        self.stems: set[str] = set()
 
     def document(self, document: Document) -> _Rendered:
         sections = [section for section in document.sections if section.blocks]
         links = (f'<a href="#s{n}">{html.escape(s.title)}</a>' for n, s in enumerate(sections, 1))
-        parts = [
-            _heading(document.title, 1),
-            *([self.block(document.subtitle, 1)] if document.subtitle else []),
-        ]
+        parts = [_heading(document.title, 1)]
+        if document.subtitle:
+            parts.append(self.block(document.subtitle, 1))
         parts.append(_Rendered("", f"<nav>{' '.join(links)}</nav>"))
         parts += [self.section(section, 2, f' id="s{n}"') for n, section in enumerate(sections, 1)]
         body, style = _joined(parts), files(__package__).joinpath("page.css").read_text("utf-8")
@@ -198,10 +196,8 @@ class _Renderer:
         """
         content, caption = exhibit.content, exhibit.caption
         if isinstance(content, Table):
-            stem, table = (
-                self.stem("tables", exhibit.name),
-                content.replace(caption=caption or content.caption),
-            )
+            stem = self.stem("tables", exhibit.name)
+            table = content.replace(caption=caption or content.caption)
             self.files |= {f"{stem}.csv": table.to_csv().encode(), f"{stem}.tex": table.to_latex().encode()}
             shown = _joined([self.block(table, 0), _Rendered(f"[CSV]({stem}.csv) · [LaTeX]({stem}.tex)", "")])
             return (
@@ -225,10 +221,9 @@ class _Renderer:
         """Return a path, without its ending, that no other exhibit has."""
         stem = first = f"{folder}/{file_name(name)}"
         count = 1
-        while stem in self.stems:
+        while any(file.startswith(f"{stem}.") for file in self.files):
             count += 1
             stem = f"{first}-{count}"
-        self.stems.add(stem)
         return stem
 
 

@@ -20,7 +20,7 @@ from simstudy.study.measures import GROUPS, MEASURES
 from simstudy.summary.stored import StoredResults
 from simstudy.summary.summary import is_test
 from simstudy.summary.tables.table import Table
-from simstudy.summary.wording import label, listing, with_error
+from simstudy.summary.wording import grouped, label, listing, with_error
 
 _MOST_POINTS = 24
 _BRACKETS = "Monte Carlo standard errors (MCSE) are in brackets."
@@ -84,11 +84,9 @@ def _opening(results: StoredResults, questions: list[list[Ranking]]) -> Iterator
     if all(question[0].is_of_tests for question in questions):
         paragraphs += _unjudged(results)
     first, *rest = paragraphs or ["No estimator is recommended: there are no results to compare."]
-    yield (
-        first
-        if results.state.complete
-        else f"Provisional, with {share_done(results)} of the study run. {first}"
-    )
+    if not results.state.complete:
+        first = f"Provisional, with {share_done(results)} of the study run. {first}"
+    yield first
     yield from rest
 
 
@@ -116,7 +114,7 @@ def _details(results: StoredResults, question: list[Ranking]) -> Iterator[PageBl
         if text := answers.details(results, question[0]):
             yield f"{text} {_BRACKETS}"
         return
-    groups = answers.grouped((answers.answer(results, ranking), ranking.target) for ranking in question)
+    groups = grouped((answers.answer(results, ranking), ranking.target) for ranking in question)
     points = [f"For {listing(targets, _MOST_POINTS)}. {answer}" for answer, targets in groups.items()]
     yield Bullets(points[:_MOST_POINTS])
     if points[_MOST_POINTS:]:
@@ -249,7 +247,7 @@ def _worst_shares(results: StoredResults, effects: Sequence[str]) -> dict[str, f
 
 def _is_noisy(ranking: Ranking) -> bool:
     """Tell whether the best RMSE, overall or in some scenario, has too large an MCSE for firm findings."""
-    if ranking.criterion.measure.name not in ("rmse", "rrmse"):
+    if not ranking.is_by_rmse:
         return False
     verdicts = [ranking.overall, *ranking.by_level.values()]
     best = [verdict.figures.sel(estimator=verdict.leaders[0]) for verdict in verdicts if verdict.leaders]

@@ -116,6 +116,14 @@ def listing(levels: Iterable[Any], most: int = 6, last: str = "and") -> str:
     return f" {last} ".join(filter(None, [comma.join(words[:-1]), *words[-1:]]))
 
 
+def grouped(pairs: Iterable[tuple[Any, Any]]) -> dict[Any, list[Any]]:
+    """Collect the second member of each pair under its first, in order of appearance."""
+    groups: dict[Any, list[Any]] = {}
+    for key, member in pairs:
+        groups.setdefault(key, []).append(member)
+    return groups
+
+
 def scope_note(selection: Selection, by: Sequence[str]) -> str:
     """Write the note that says which levels were selected, and which dimensions were averaged over."""
     kept, averaged = [], []

@@ -1,6 +1,6 @@
 """Put rankings into the sentences of a report's findings."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from simstudy.report.verdict.trust import BIASED, FAILED, TOLERATED_FAILURES, Ma
 from simstudy.summary.criteria import Criterion
 from simstudy.summary.stored import StoredResults
 from simstudy.summary.summary import is_test
-from simstudy.summary.wording import label, listing, with_error
+from simstudy.summary.wording import grouped, label, listing, with_error
 
 MEANINGS = {
     Mark.UNCHECKED: "not checked",
@@ -31,13 +31,8 @@ _MOST_GROUPS = 5
 def answer(results: StoredResults, ranking: Ranking) -> str:
     """Say which estimator to use for one target, or why none can be recommended."""
     if ranking.overall.leaders:
-        return " ".join(
-            [
-                _recommendation(results, ranking),
-                *_reservations(results, ranking),
-                *_better_in_some_scenarios(ranking),
-            ]
-        )
+        caveats = [*_reservations(results, ranking), *_better_in_some_scenarios(ranking)]
+        return " ".join([_recommendation(results, ranking), *caveats])
     reason = obstacle(results, ranking, ranking.overall)
     opening = f"No {kind(ranking)} is recommended for the whole study: {reason}."
     return " ".join([opening, *_yardstick(results, ranking), *_by_scenario(ranking)])
@@ -123,12 +118,10 @@ def record(results: StoredResults, ranking: Ranking, criterion: Criterion) -> xr
     `case`.
     """
     cells = ranking.trust.scored if criterion is ranking.criterion else ranking.trust.checked
-    average = results.summary(criterion.measure, by="estimator", where=ranking.where).isel(
-        measure=0, drop=True
-    )
+    average = results.summary(criterion.measure, by="estimator", where=ranking.where)
     factors = results.manifest.factors
     at = (criterion.sign * cells["value"]).fillna(-np.inf).argmax(factors) if factors else {}
-    cases = [average.sel(estimator=cells["estimator"]), cells.isel(at)]
+    cases = [average.isel(measure=0, drop=True).sel(estimator=cells["estimator"]), cells.isel(at)]
     figures = [case[["value", "mcse"]].reset_coords(drop=True) for case in cases]
     return xr.concat(figures, "case").assign_coords(case=["average", "worst"])
 
@@ -191,9 +184,7 @@ def _recommendation(results: StoredResults, ranking: Ranking) -> str:
 def _widths(results: StoredResults, ranking: Ranking) -> str:
     """Point to interval width if the leaders share one point estimate, so that RMSE cannot separate them."""
     leaders, figures = ranking.overall.leaders, ranking.overall.figures["value"]
-    if ranking.criterion.measure.name not in ("rmse", "rrmse") or not _all_equal(
-        figures.sel(estimator=leaders)
-    ):
+    if not (ranking.is_by_rmse and _all_equal(figures.sel(estimator=leaders))):
         return ""
     widths = results.summary("interval_width", by="estimator", where={**ranking.where, "estimator": leaders})
     if _all_equal(widths["value"]):
@@ -354,14 +345,6 @@ def _clauses(clauses: list[str]) -> str:
     if len(clauses) > _MOST_GROUPS:
         clauses = [*clauses[:_MOST_GROUPS], f"and {len(clauses) - _MOST_GROUPS:,} more"]
     return "; ".join(clauses)
-
-
-def grouped(pairs: Iterable[tuple[str, Any]]) -> dict[str, list[Any]]:
-    """Collect the second member of each pair under its first, in order of appearance."""
-    groups: dict[str, list[Any]] = {}
-    for key, member in pairs:
-        groups.setdefault(key, []).append(member)
-    return groups
 
 
 def _spelled_out(groups: dict[str, list[Any]]) -> str:

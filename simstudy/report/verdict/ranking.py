@@ -3,7 +3,6 @@
 A *scenario* is one level of the factor by which findings are given, usually the response mechanism.
 """
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ from simstudy.summary.criteria import Criterion, criteria
 from simstudy.summary.selection import Selection, Where
 from simstudy.summary.stored import StoredResults
 from simstudy.summary.summary import is_test, with_mcse
+from simstudy.summary.wording import grouped
 
 FALSE_CLAIMS = 0.05
 """The largest chance that a report tells any two equally good estimators apart."""
@@ -67,6 +67,11 @@ class Ranking:
         """Whether tests are ranked by their power, rather than estimators by another measure."""
         return is_test(self.criterion.measure)
 
+    @property
+    def is_by_rmse(self) -> bool:
+        """Whether the criterion is RMSE, plain or relative."""
+        return self.criterion.measure.name in ("rmse", "rrmse")
+
 
 def rank(results: StoredResults, criterion: str | None = None, where: Where | None = None) -> list[Ranking]:
     """Rank the estimators for each target and criterion. One Bonferroni bound covers all the comparisons."""
@@ -80,10 +85,7 @@ def rank(results: StoredResults, criterion: str | None = None, where: Where | No
 
 def by_question(rankings: Sequence[Ranking]) -> list[list[Ranking]]:
     """Separate the rankings of estimators from those of tests, keeping their order."""
-    groups: dict[bool, list[Ranking]] = {}
-    for ranking in rankings:
-        groups.setdefault(ranking.is_of_tests, []).append(ranking)
-    return list(groups.values())
+    return list(grouped((ranking.is_of_tests, ranking) for ranking in rankings).values())
 
 
 def each_target(results: StoredResults, where: Where | None = None) -> list[Where]:
@@ -116,14 +118,12 @@ def _ranking(
     """Judge and rank the estimators for one target. Differences within `tie` MCSEs count as ties."""
     trust = trust_of(results, criterion, where)
     figures = _averages(results, criterion, where, factor).sel(estimator=trust.marks["estimator"])
-
-    def verdict(at: dict[str, int], averaged: xr.Dataset) -> Verdict:
-        return _verdict(trust, at, averaged, criterion, yardsticks(results), tie)
-
-    overall, by_level = verdict({}, figures if factor is None else _pooled(figures, factor)), {}
+    pooled = figures if factor is None else _pooled(figures, factor)
+    overall, by_level = _verdict(results, criterion, trust, {}, pooled, tie), {}
     if factor is not None:
-        levels = enumerate(figures[factor].to_numpy().tolist())
-        by_level = {level: verdict({factor: i}, figures.isel({factor: i})) for i, level in levels}
+        for i, level in enumerate(figures[factor].to_numpy().tolist()):
+            at = {factor: i}
+            by_level[level] = _verdict(results, criterion, trust, at, figures.isel(at), tie)
     target = where["target"] if results.manifest.has_targets else None
     return Ranking(target, criterion, trust, where, factor, overall, by_level)
 
@@ -151,49 +151,32 @@ def _pooled(figures: xr.Dataset, factor: str) -> xr.Dataset:
 
 
 def _verdict(
-    trust: Trust,
-    at: dict[str, int],
-    figures: xr.Dataset,
-    criterion: Criterion,
-    yardstick_names: list[str],
-    tie: float,
+    results: StoredResults, criterion: Criterion, trust: Trust, at: dict, figures: xr.Dataset, tie: float
 ) -> Verdict:
     """Sort the estimators by their marks in the cells `at`, and rank those that are trusted."""
     marks, names = trust.marks.isel(at), figures["estimator"].to_numpy()
     grid = _by_estimator(marks)
-    is_yardstick = np.isin(names, yardstick_names)
+    is_yardstick = np.isin(names, yardsticks(results))
     rivals = ~is_yardstick & ~(grid == Mark.INCOMPLETE).any(axis=0)
     unfailed = rivals & np.isin(grid, [Mark.UNCHECKED, Mark.UNCLEAR, *PASSED]).all(axis=0)
     doubtful = unfailed & (grid == Mark.UNCLEAR).any(axis=0)
     trusted = rivals if trust.check is None else unfailed & ~doubtful & grid.any(axis=0)
     has_check = _by_estimator(trust.checked["value"].isel(at).notnull()) & is_yardstick
     faulty = has_check.any(axis=1) & (np.isin(grid, FAILED) | ~has_check).all(axis=1)
-    unranked = Verdict(
+
+    losses = (criterion.sign * figures["value"].to_series()[list(names[rivals])]).dropna()
+    order = losses.sort_values(kind="stable").index.tolist()
+    ranked = [name for name in order if name in names[trusted]]
+    lead = _clear_leads(figures, ranked[0], criterion, tie) if ranked else dict.fromkeys(order, 0)
+    return Verdict(
         trusted=list(names[trusted]),
         doubtful=list(names[doubtful]),
-        leaders=[],
-        behind=[],
-        better_untrusted=[],
+        leaders=[name for name in ranked if lead[name] == 0],
+        behind=[name for name in ranked if lead[name] > 0],
+        better_untrusted=[name for name in order if lead[name] < 0],
         faulty_cells=int(faulty.sum()) if trust.check else 0,
         marks=marks,
         figures=figures,
-    )
-    return _ranked(unranked, list(names[rivals]), criterion, tie)
-
-
-def _ranked(verdict: Verdict, rivals: list[str], criterion: Criterion, tie: float) -> Verdict:
-    """Complete a verdict by comparing each rival with the best trusted estimator."""
-    losses = (criterion.sign * verdict.figures["value"].to_series()[rivals]).dropna()
-    order = losses.sort_values(kind="stable").index.tolist()
-    trusted = [name for name in order if name in verdict.trusted]
-    if not trusted:
-        return verdict
-    lead = _clear_leads(verdict.figures, trusted[0], criterion, tie)
-    return dataclasses.replace(
-        verdict,
-        leaders=[name for name in trusted if lead[name] == 0],
-        behind=[name for name in trusted if lead[name] > 0],
-        better_untrusted=[name for name in order if lead[name] < 0],
     )
 
 
