@@ -73,14 +73,12 @@ def _subjects(results: StoredResults) -> dict[str, list[Measure]]:
     manifest, (bias, accuracy, _) = results.manifest, results.headline
     known, (rejection, size, power) = manifest.catalogue.from_sums, rates(manifest.alpha)
     errors = [bias, MEASURES["absolute_relative_bias"], accuracy] if bias.percent else [bias, accuracy]
+    point = errors if manifest.has_truth else [_BUILT_IN["mean"]]
     coverage = [MEASURES["coverage"]] if manifest.has_truth else []
     spread = ["model_se", "model_se_relative_error", "variance_relative_bias", "variance_rrmse"]
     tests = [size, power] if (results.nulls >= 0).any() else [rejection]
     return {
-        "Point estimates": [
-            *(errors if manifest.has_truth else [_BUILT_IN["mean"]]),
-            MEASURES["empirical_se"],
-        ],
+        "Point estimates": [*point, MEASURES["empirical_se"]],
         "Intervals": [*coverage, MEASURES["interval_width"]],
         "Standard errors and variances": [_BUILT_IN[name] for name in spread],
         "Tests": tests if has_tests(results) else [],
@@ -249,11 +247,8 @@ def _of_tests(results: StoredResults, where: Where) -> Iterator[Drawing]:
     panels = common.fitting(sizes, _MOST_PANELS)
     yield "size", partial(plot.lollipop, size, panels, where=where), f"{heading(size)}."
     if varied(results):
-        yield (
-            "power",
-            partial(plot.power, where=where),
-            "How often each test rejects. The dashed line is alpha.",
-        )
+        draw = partial(plot.power, where=where)
+        yield "power", draw, "How often each test rejects. The dashed line is alpha."
     else:
         yield "rejection", partial(plot.lollipop, rejection, where=where), f"{heading(rejection)}."
 

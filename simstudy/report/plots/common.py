@@ -45,6 +45,8 @@ class PlotData:
     note: str
     one_scale: bool
     """Whether panels may share an axis. They may not if they show targets that each have their own units."""
+    looks: dict[Any, Look]
+    """The look of each estimator, in the order of the values. It is empty if estimators are not kept."""
 
     def combinations(self, names: Sequence[str]) -> list[tuple[Any, ...]]:
         """Return every combination of the levels of `names`, in the order that `arrays` uses."""
@@ -70,12 +72,14 @@ def plotted(
     ]
     if summary["value"].isnull().all():
         raise NothingToDrawError(f"no selected cell has a value of {chosen.name}. Choose another measure.")
+    known, shown = estimator_looks(results), {}
     if "estimator" in by:
         summary = summary.dropna("estimator", how="all", subset=["value"])
+        shown = {name: known[name] for name in summary["estimator"].to_numpy().tolist()}
     note = " ".join(filter(None, [scope_note(Selection(results.manifest, where), by), *marks]))
     one_scale = chosen.percent or not (results.manifest.has_targets and summary.sizes.get("target", 1) > 1)
     return PlotData(
-        summary["value"], summary["mcse"], heading(chosen), ideal(results, chosen), note, one_scale
+        summary["value"], summary["mcse"], heading(chosen), ideal(results, chosen), note, one_scale, shown
     )
 
 
@@ -112,9 +116,9 @@ def estimator_looks(results: StoredResults) -> dict[Any, Look]:
     return looks(results.manifest.labels["estimator"])
 
 
-def title(names: Sequence[str], levels: Sequence[Any]) -> str:
-    """Write a panel's title from the levels that it shows."""
-    return flat_heading(names, [label(level) for level in levels])
+def titles(names: Sequence[str], panels: Sequence[Sequence[Any]]) -> list[str]:
+    """Write each panel's title from the levels that it shows."""
+    return [flat_heading(names, [label(level) for level in levels]) for levels in panels]
 
 
 def limit(count: int, most: int, what: str) -> None:

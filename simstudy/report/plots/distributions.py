@@ -4,7 +4,6 @@ The methods of `Plots` describe each figure and its arguments.
 """
 
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -67,11 +66,8 @@ def histograms(results: StoredResults, where: Where | None) -> Figure:
     """Draw each estimator's errors in one cell, or its estimates if the study has no truth."""
     kept, note = _one_cell(results, where, _MOST_REPLICATES, "estimate")
     has_truth = results.manifest.has_truth
-    errors = (
-        (kept["estimate"] - (kept["truth"] if has_truth else 0))
-        .to_numpy()
-        .reshape(kept.sizes["estimator"], -1)
-    )
+    origin = kept["truth"] if has_truth else 0
+    errors = (kept["estimate"] - origin).to_numpy().reshape(kept.sizes["estimator"], -1)
     names, looks = kept["estimator"].to_numpy().tolist(), common.estimator_looks(results)
     figure, (axes,) = style.panels(
         [""],
@@ -158,7 +154,9 @@ def response(results: StoredResults, labels: Names | None) -> Figure:
     figure, grid = style.panels(names, ylabel="Probability of response", sharex=False)
     first = attachment_labels(results, "population")[0]
     for axes, curve in zip(grid, curves, strict=True):
-        on, variable = _parse_curve_heading(curve.columns)
+        # Stores name the variable along which a curve runs only in a column's heading, such as "on y".
+        on = next(column for column in curve.columns if column.startswith("on "))
+        variable = on.removeprefix("on ")
         for rate, points in curve.groupby("rate"):
             axes.plot(points[on], points["probability"], **looks[rate])
         name = _parse_column_names(results, first).get(variable, variable)
@@ -238,15 +236,6 @@ def _parse_column_names(results: StoredResults, population: str) -> dict[str, st
     is_named = population in attachment_labels(results, "names")
     headings = results.attachment(f"names/{population}").columns if is_named else []
     return {"x": "x", "y": "y"} | dict(heading.split(" is ", 1) for heading in headings)
-
-
-def _parse_curve_heading(columns: Iterable[str]) -> tuple[str, str]:
-    """Return the column along which a response curve runs, and the variable that it holds.
-
-    Stores hold the variable's name only as text, in that column's heading, such as "on y".
-    """
-    column = next(column for column in columns if column.startswith("on "))
-    return column, column.removeprefix("on ")
 
 
 def _chosen(results: StoredResults, kind: str, labels: Names | None) -> list[str]:

@@ -62,13 +62,11 @@ def lines(
     if numeric := levels.dtype.kind in "if":
         order = order[np.argsort(levels[order])]
     places = levels[order] if numeric else np.arange(len(order))
-    titles = [common.title(names, key) for key in keys]
+    titles = common.titles(names, keys)
     figure, grid = style.panels(titles, xlabel=x, ylabel=data.title, sharey=data.one_scale)
-    known = common.estimator_looks(results)
-    looks = {name: known[name] for name in data.value["estimator"].to_numpy()}
     dotted = [oversized(dict(zip(names, key, strict=True))) if oversized else [] for key in keys]
     for axes, value, mcse, oversized_here in zip(grid, values, errors, dotted, strict=True):
-        for (name, look), line, error in zip(looks.items(), value, mcse, strict=True):
+        for (name, look), line, error in zip(data.looks.items(), value, mcse, strict=True):
             common.band(
                 axes, places, line[order], error[order], look | (_OVERSIZED if name in oversized_here else {})
             )
@@ -79,7 +77,7 @@ def lines(
             _mark_names(axes, levels[order])
     if not numeric:
         figure.set_figheight(figure.get_figheight() + 0.06 * min(max(len(label(v)) for v in levels), 24))
-    style.legend(figure, looks)
+    style.legend(figure, data.looks)
     style.footnote(figure, f"{data.note} Bands: ± {BAND} MCSE.{_OVERSIZED_KEY if any(dotted) else ''}")
     return figure
 
@@ -110,9 +108,9 @@ def lollipop(results: StoredResults, measure: str | Measure, panels: Names, wher
     """Draw each estimator's measure on a stalk from its ideal value."""
     names = [*common.apart(results, measure, as_list(panels), where), *as_list(panels)]
     data = common.plotted(results, measure, [*names, "estimator"], where)
-    estimators, looks = data.value["estimator"].to_numpy().tolist(), common.estimator_looks(results)
+    estimators, looks = list(data.looks), data.looks
     keys, values, errors = _by_panel(data, names, ["estimator"])
-    titles = [common.title(names, key) for key in keys]
+    titles = common.titles(names, keys)
     height = common.rows_height(estimators, 0.18) + 0.6
     long = max(map(len, estimators)) > 15
     columns = 1 if style.is_narrow() else min(len(titles), 2) if long else None
@@ -145,11 +143,8 @@ def cost(results: StoredResults, measure: str | Measure | None, panels: Names, w
     values, errors = data.arrays(names, ["estimator"])
     times = spent.where(spent > 0).to_numpy().reshape(values.shape)
     common.limit(len(values), MOST_PANELS, "panels")
-    titles, known = (
-        [common.title(names, key) for key in data.combinations(names)],
-        common.estimator_looks(results),
-    )
-    looks = {name: known[name] | _POINT for name in data.value["estimator"].to_numpy()}
+    titles = common.titles(names, data.combinations(names))
+    looks = {name: look | _POINT for name, look in data.looks.items()}
     figure, grid = style.panels(titles, xlabel=CPU_TIME.title, ylabel=data.title, sharey=data.one_scale)
     for axes, time, value, mcse in zip(grid, times, values, errors, strict=True):
         for look, x, y, error in zip(looks.values(), time, value, mcse, strict=True):
@@ -214,14 +209,13 @@ def nested_loop(
         )
     data = common.plotted(results, measure, [*names, "estimator"], where)
     values, _ = data.arrays(["estimator"], names)
-    count, known = values.shape[1], common.estimator_looks(results)
+    count = values.shape[1]
     common.limit(count, MOST_LOOPED, "combinations")
     heights = [3.4, 0.45 * len(names)]
     figure = Figure((style.width(), sum(heights) + 0.3))
     axes, key = figure.subplots(2, sharex=True, height_ratios=heights)
-    looks = {name: known[name] for name in data.value["estimator"].to_numpy()}
     edges, spacing = np.arange(count + 1).repeat(2)[1:-1], math.ceil(count / 12)
-    for index, (look, line) in enumerate(zip(looks.values(), values, strict=True)):
+    for index, (look, line) in enumerate(zip(data.looks.values(), values, strict=True)):
         axes.plot(edges, line.repeat(2), **look | {"marker": "", "linewidth": 0.9})
         marked = np.arange(index % spacing, count, spacing)
         axes.plot(marked + 0.5, line[marked], **look | {"linestyle": ""})
@@ -229,7 +223,7 @@ def nested_loop(
     axes.yaxis.set_major_formatter(style.PlainTicks())
     axes.set(ylabel=style.wrapped(data.title, 40), xticks=[], xlim=(0, count))
     unlisted = _draw_loops(key, data, names, edges)
-    style.legend(figure, looks)
+    style.legend(figure, data.looks)
     style.footnote(
         figure, f"{_note(data)} Each grey staircase climbs through the levels of its factor.{unlisted}"
     )

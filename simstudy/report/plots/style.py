@@ -207,15 +207,15 @@ def _columns(count: int) -> int:
     return count if count <= 3 else {4: 2, 5: 3, 6: 3, 9: 3}.get(count, 4)
 
 
-def legend(figure: Figure, entries: Mapping[Any, Look], title: str = "") -> None:
+def legend(figure: Figure, entries: Mapping[Any, Look]) -> None:
     """Put a legend above the panels, and make the figure that much taller."""
     texts = [wrapped(name, max(int(5 * figure.get_figwidth()) - 1, 34)) for name in entries]
     longest = max(len(line) for text in texts for line in text.split("\n"))
     rows = math.ceil(len(texts) / max(int(figure.get_figwidth() / (0.65 + 0.08 * longest)), 1))
-    lines = rows * max(text.count("\n") + 1 for text in texts) + (1 if title else 0)
+    lines = rows * max(text.count("\n") + 1 for text in texts)
     handles = [Line2D([], [], **look) for look in entries.values()]
     columns = math.ceil(len(texts) / rows)
-    figure.legend(handles, texts, loc="outside upper center", ncols=columns, title=label(title) or None)
+    figure.legend(handles, texts, loc="outside upper center", ncols=columns)
     figure.set_figheight(figure.get_figheight() + 0.18 * lines)
 
 
