@@ -1,9 +1,9 @@
 """What all formats share: the request, the table of raw cells that answers it, and phrases for messages."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from simstudy.datafile.options import ReadOptions
 from simstudy.errors import InputError, counted
 
-SHOWN = 8
+_SHOWN = 8
 """A message lists at most this many rows, cells or files."""
 
 
@@ -156,7 +156,7 @@ def _no_numbers(count: int) -> np.ndarray:
 def name_rows(rows: Sequence[int] | np.ndarray) -> str:
     """Name the first few rows: "row 3", or "rows 3, 5, 8 and 12 more"."""
     noun = "rows" if len(rows) > 1 else "row"
-    return f"{noun} {', '.join(map(str, rows[:SHOWN]))}{and_more(len(rows))}"
+    return f"{noun} {first_few(rows)}"
 
 
 def count_rows(rows: Sequence[int] | np.ndarray) -> str:
@@ -164,9 +164,10 @@ def count_rows(rows: Sequence[int] | np.ndarray) -> str:
     return counted(len(rows), "row")
 
 
-def and_more(count: int) -> str:
-    """The end of a list that shows only the first few of `count` things."""
-    return f" and {count - SHOWN:,} more" if count > SHOWN else ""
+def first_few(things: Sequence[Any] | np.ndarray, name: Callable[[Any], str] = str) -> str:
+    """List the first few things by their `name`, and count the rest: "3, 5, 8 and 12 more"."""
+    more = f" and {len(things) - _SHOWN:,} more" if len(things) > _SHOWN else ""
+    return ", ".join(map(name, things[:_SHOWN])) + more
 
 
 def figure(value: float) -> str:

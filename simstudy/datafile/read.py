@@ -15,16 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyarrow.compute as pc
 
-from simstudy.datafile.cells import (
-    SHOWN,
-    Cells,
-    CellTable,
-    ReadRequest,
-    and_more,
-    count_rows,
-    figure,
-    name_rows,
-)
+from simstudy.datafile.cells import Cells, CellTable, ReadRequest, count_rows, figure, first_few, name_rows
 from simstudy.datafile.formats.detect import read_table
 from simstudy.datafile.layout.subtotals import find_totals
 from simstudy.datafile.options import ReadOptions, option, setting
@@ -155,8 +146,8 @@ def _notes(
     if suspects:
         rows = sorted([*options.drop_rows, *table.rows[suspects].tolist()])
         yield (
-            f"kept {_name_rows_at(suspects, table)}, though equal to a sum of adjacent rows. If that is no "
-            f"coincidence, set {setting('drop_rows', rows)}."
+            f"kept {first_few(suspects, table.name_row)}, though equal to a sum of adjacent rows. If that is "
+            f"no coincidence, set {setting('drop_rows', rows)}."
         )
     if listed := sorted(set(options.drop_rows)):
         yield f"dropped {count_rows(listed)} listed in {option('drop_rows')}: {name_rows(listed)}."
@@ -189,14 +180,10 @@ def _total_faults(totals: list[int], table: CellTable, options: ReadOptions) -> 
     if rows := table.rows[totals].tolist():
         verdict, them = ("looks like a total", "it") if len(rows) == 1 else ("look like totals", "them")
         yield (
-            f"{_name_rows_at(totals, table)} {verdict} or summary of other rows, and would distort every "
-            f"result. Set {setting('drop_rows', sorted([*options.drop_rows, *rows]))} to leave {them} out, "
-            f"or {setting('keep_rows', sorted([*options.keep_rows, *rows]))} to use {them} as data."
+            f"{first_few(totals, table.name_row)} {verdict} or summary of other rows, and would distort "
+            f"every result. Set {setting('drop_rows', sorted([*options.drop_rows, *rows]))} to leave {them} "
+            f"out, or {setting('keep_rows', sorted([*options.keep_rows, *rows]))} to use {them} as data."
         )
-
-
-def _name_rows_at(positions: list[int], table: CellTable) -> str:
-    return ", ".join(map(table.name_row, positions[:SHOWN])) + and_more(len(positions))
 
 
 def _summary(name: str, values: np.ndarray, kept: np.ndarray, table: CellTable) -> str:

@@ -9,7 +9,7 @@ import tomllib
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from simstudy.datafile.options import option
 from simstudy.errors import InputError, within
@@ -32,9 +32,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{path} is not valid TOML: {error}.{_explain(_parse_tomllib_error(error), text)}"
-        ) from None
+        raise InputError(f"{path} is not valid TOML: {error}.{_explain(str(error), text)}") from None
 
 
 def read_text(path: Path) -> str:
@@ -142,38 +140,19 @@ _CURES = {
 }
 
 
-class _TomlFault(NamedTuple):
-    """What tomllib found wrong. `line` and `column` count from 0, and are None at the end of the text."""
+def _explain(message: str, text: str) -> str:
+    """The sentences that follow tomllib's own `message`: the faulty line, and what to do about it.
 
-    kind: str | None
-    """One of the keys of `_TOMLLIB_OPENINGS`, or None for any other error."""
-    line: int | None
-    column: int | None
-
-
-_TOMLLIB_OPENINGS = {
-    "open list": ("Unclosed array",),
-    "left open": ("Unclosed", "Unterminated", 'Expected "\'"'),
-    "repeated": ("Cannot overwrite", "Cannot declare", "Duplicate"),
-    "escape": ("Unescaped", "Invalid hex", "Escaped", "Illegal"),
-}
-
-
-def _parse_tomllib_error(error: tomllib.TOMLDecodeError) -> _TomlFault:
-    """Take the kind and the place of an error from its message, which is all that tomllib gives."""
-    message = str(error)
-    kind = next((kind for kind, openings in _TOMLLIB_OPENINGS.items() if message.startswith(openings)), None)
+    The kind and the place of an error are taken from the message, which is all that tomllib gives.
+    """
     if place := re.search(r"at line (\d+), column (\d+)", message):
-        return _TomlFault(kind, int(place[1]) - 1, int(place[2]) - 1)
-    return _TomlFault(kind, None, None)
-
-
-def _explain(error: _TomlFault, text: str) -> str:
-    """The sentences that follow tomllib's own message: the faulty line, and what to do about it."""
-    if error.line is None and error.kind in ("open list", "left open"):
+        line = text.split("\n")[int(place[1]) - 1]
+        cure = _odd_character(line, int(place[2]) - 1) or _cure(message, line)
+    elif message.startswith(("Unclosed", "Unterminated", 'Expected "\'"')):
         return " Close the bracket or quotation mark that is left open."
-    line = text.rstrip().split("\n")[-1] if error.line is None else text.split("\n")[error.line]
-    cure = _odd_character(line, len(line) if error.column is None else error.column) or _cure(error, line)
+    else:  # the error is at the end of the text
+        line = text.rstrip().split("\n")[-1]
+        cure = _cure(message, line)
     return f" The line is {line.strip()[:100]!r}. {cure}".rstrip()
 
 
@@ -187,14 +166,14 @@ def _odd_character(line: str, column: int) -> str | None:
     return f"It holds an invisible {name} (U+{ord(character):04X}). {cure}."
 
 
-def _cure(error: _TomlFault, line: str) -> str:
-    if error.kind == "repeated":
+def _cure(message: str, line: str) -> str:
+    if message.startswith(("Cannot overwrite", "Cannot declare", "Duplicate")):
         return "This key or table is given twice. Keep one."
-    if error.kind == "escape" and "\\" in line:
+    if message.startswith(("Unescaped", "Invalid hex", "Escaped", "Illegal")) and "\\" in line:
         return "In a Windows path, write / for \\."
     bare = _STRING_OR_COMMENT.sub(lambda match: '""' if match[1] else "", line)
     if cure := next((cure for pattern, cure in _CURES.items() if re.search(pattern, bare)), None):
         return cure
-    if error.kind == "open list":
+    if message.startswith("Unclosed array"):
         return "Put commas between the values of a list, and ] at its end, here or in the line above."
     return ""

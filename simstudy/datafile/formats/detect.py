@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO, TYPE_CHECKING, Any
 
-from simstudy.datafile.cells import SHOWN, CellTable, ReadRequest, and_more, quote, reading_as
+from simstudy.datafile.cells import CellTable, ReadRequest, first_few, quote, reading_as
 from simstudy.datafile.formats import frames, rfiles, workbooks
 from simstudy.datafile.formats.delimited import read_delimited
 from simstudy.datafile.text import MEGABYTE, first_bytes, require_file
@@ -58,12 +58,8 @@ def read_table(source: Path | pd.DataFrame, request: ReadRequest) -> CellTable:
     if not isinstance(source, Path):
         return frames.read_frame(source, request)
     require_file(source, MAX_BYTES)
-    with _unpacked(source, _size_limit) as path:
+    with _unpacked(source) as path:
         return _reader(path)(path, request)
-
-
-def _size_limit(path: Path) -> int:
-    return _LOWER_LIMITS.get(path.suffix.lower(), MAX_BYTES)
 
 
 def _reader(path: Path) -> Reader:
@@ -78,10 +74,10 @@ def _reader(path: Path) -> Reader:
 
 
 @contextmanager
-def _unpacked(path: Path, limit_of: Callable[[Path], int]) -> Iterator[Path]:
+def _unpacked(path: Path) -> Iterator[Path]:
     """Give a temporary copy of the file that is packed in `path`, or `path` itself if nothing is.
 
-    `limit_of` gives the most bytes that a file of some name may have. Unpacking stops there with an error.
+    Unpacking stops with an error at the most bytes that a file of that kind may have.
     """
     with ExitStack() as stack:
         for _ in range(_LAYERS):
@@ -90,11 +86,9 @@ def _unpacked(path: Path, limit_of: Callable[[Path], int]) -> Iterator[Path]:
             if content is None:
                 break
             name, stream = content
-            path = (
-                Path(stack.enter_context(tempfile.TemporaryDirectory()))
-                / f"data{''.join(name.suffixes[-2:])}"
-            )
-            _copy(stream, path, limit_of(path))
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            path = folder / f"data{''.join(name.suffixes[-2:])}"
+            _copy(stream, path, _LOWER_LIMITS.get(path.suffix.lower(), MAX_BYTES))
         yield path
 
 
@@ -119,7 +113,7 @@ def _only_member(archive: zipfile.ZipFile) -> str:
     if not files:
         raise InputError("this archive is empty. Check that it is the right file.")
     if len(files) > 1:
-        names = ", ".join(map(quote, files[:SHOWN])) + and_more(len(files))
+        names = first_few(files, quote)
         raise InputError(f"this archive holds several files: {names}. Unpack the one with the data.")
     return files[0]
 

@@ -59,7 +59,8 @@ def read_grid(rows: Iterator[Row], request: ReadRequest, delimiter: str | None =
 
     numeric = [positions[name] for name in request.numbers]
     body = _Body(chain(first_rows, rows), header, numeric, request)
-    leading, label = range(min(CAPTION_COLUMNS, len(names))), _label_position(first_rows, len(names), numeric)
+    heads = {i: [row.text(i) for row in first_rows] for i in label_candidates(len(names), numeric)}
+    leading, label = range(min(CAPTION_COLUMNS, len(names))), label_position(heads)
     cells, numbers, lengths = _collect(iter(body), sorted({*leading, *positions.values(), label or 0}))
     columns = {name: cells[position] for name, position in positions.items()}
     labels = None if label is None else cells[label]
@@ -130,11 +131,6 @@ def _batch(rows: Iterator[Row], needed: list[int]) -> tuple[dict[int, Cells], np
         flat += pick(row.cells if length >= len(padding) else [*row.cells, *padding])
     columns = {position: Cells.of(flat[i :: len(needed) + 1]) for i, position in enumerate(needed)}
     return columns, np.array(numbers, np.int64), np.array(lengths, np.int64)
-
-
-def _label_position(first_rows: Sequence[Row], width: int, numeric: list[int]) -> int | None:
-    heads = {i: [row.text(i) for row in first_rows] for i in label_candidates(width, numeric)}
-    return label_position(heads)
 
 
 def _check_long_rows(table: CellTable, lengths: np.ndarray, width: int, first_rows: Sequence[Row]) -> None:

@@ -17,12 +17,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.datafile.cells import (
-    SHOWN,
     Cells,
     CellTable,
     ReadRequest,
-    and_more,
     figure,
+    first_few,
     name_rows,
     quote,
     shortened,
@@ -194,8 +193,7 @@ class _RawColumn:
             yield f"{' and '.join(map(quote, alike))} in column {self.name!r} are kept as different labels."
 
     def _list(self, chosen: np.ndarray) -> str:
-        places = np.flatnonzero(chosen)
-        return ", ".join(map(self._cell, places[:SHOWN].tolist())) + and_more(len(places))
+        return first_few(np.flatnonzero(chosen), self._cell)
 
     def _cell(self, i: int) -> str:
         return f"{quote(self.cells.text[i])} in row {self.rows[i]}"
