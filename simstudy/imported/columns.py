@@ -131,6 +131,7 @@ class ReplicateTable:
         roles: What each column holds.
         factors: Each factor's levels, coded. `target`, `estimator`, `sample` and `response` are coded in
             the same way, and have a single level if the table has no column for them.
+        axes: All of those, which together identify a replicate.
         column: For each row, its pair of target and estimator, numbered as the columns of a store are.
         width: The number of such pairs.
     """
@@ -141,9 +142,9 @@ class ReplicateTable:
         self.factors = {name: CodedLabels.of(table.values[column]) for name, column in roles.factors.items()}
         lone = np.zeros(len(table.rows))
         self.target, self.estimator, self.sample, self.response = (
-            CodedLabels.of(table.values[roles.keys[key]] if key in roles.keys else lone)
-            for key in ("target", "estimator", "sample", "response")
+            CodedLabels.of(table.values[roles.keys[key]] if key in roles.keys else lone) for key in _KEYS
         )
+        self.axes = [*self.factors.values(), self.target, self.estimator, self.sample, self.response]
         self.column = self.target.codes * len(self.estimator.labels) + self.estimator.codes
         self.width = len(self.target.labels) * len(self.estimator.labels)
         refuse(self._repeats())
@@ -204,8 +205,7 @@ class ReplicateTable:
 
     def _repeats(self) -> Iterator[str]:
         """The fault, if two rows are the same replicate."""
-        axes = [*self.factors.values(), self.target, self.estimator, self.sample, self.response]
-        keys = pd.DataFrame({position: axis.codes for position, axis in enumerate(axes)})
+        keys = pd.DataFrame({position: axis.codes for position, axis in enumerate(self.axes)})
         if (repeated := keys.duplicated().to_numpy()).any():
             row, rows = int(repeated.argmax()), self.data.rows
             twins = (keys == keys.iloc[row]).all(axis=1).to_numpy()

@@ -78,11 +78,10 @@ class Elsewhere:
 
 def content_hash(table: ReplicateTable) -> str:
     """A hash of the table that does not depend on the order of its rows or the names of its columns."""
-    axes = [*table.factors.values(), table.target, table.estimator, table.sample, table.response]
-    order, roles = np.lexsort([axis.codes for axis in axes]), table.roles
+    order, roles = np.lexsort([axis.codes for axis in table.axes]), table.roles
     figures = [table.data.values[column][order] for column in roles.numbers]
     alike = [np.where(np.isnan(values), np.nan, values + 0.0) for values in figures]  # one NaN, and no −0
-    return fingerprint([[*roles.figures], [*roles.scores], [axis.codes[order] for axis in axes], alike])
+    return fingerprint([[*roles.figures], [*roles.scores], [axis.codes[order] for axis in table.axes], alike])
 
 
 class ImportedFigures:

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import json
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
@@ -59,18 +59,6 @@ class _Keys:
     targets: Any = None
 
 
-@dataclass(frozen=True)
-class _Parts:
-    """The parts that could be read, by label. A lone [design] has the label ""."""
-
-    populations: dict[str, Any]
-    designs: dict[str, Any]
-    mechanisms: dict[str, Any]
-    estimators: dict[str, Any]
-    targets: dict[str, Any] = field(default_factory=dict)
-    groups: dict[str, tuple[str, dict[str, str]]] = field(default_factory=dict)
-
-
 def read_study_file(path: Path) -> Survey:
     """Read the study in a file, or raise an `InputError` that names all its faults."""
     document, faults = read_toml(path), _FaultList()
@@ -78,21 +66,13 @@ def read_study_file(path: Path) -> Survey:
     precision = None
     if keys is not None and keys.precision is not None:
         precision = faults.value("[precision]", keys.precision, Precision)
-    parts = _read_parts(document, path.parent, faults)
+    parts, groups = _read_parts(document, path.parent, faults), _groups(document, faults)
     settings: dict[str, Any] = {} if keys is None else _settings(keys) | {"precision": precision}
     faults.extend(setting_faults(settings) if settings else ())
     if faults:
         refuse([*faults, *_faults_between_parts(parts, document)])
-    return Survey(
-        populations=parts.populations,
-        design=parts.designs.get("", parts.designs),
-        mechanisms=parts.mechanisms,
-        estimators=parts.estimators,
-        targets=parts.targets,
-        groups=parts.groups,
-        source={"path": str(path.resolve()), "text": read_text(path)},
-        **settings,
-    )
+    designs, source = parts.pop("designs"), {"path": str(path.resolve()), "text": read_text(path)}
+    return Survey(**parts, design=designs.get("", designs), groups=groups, source=source, **settings)
 
 
 def read_estimators_and_targets(path: Path) -> tuple[dict[str, Estimator], dict[str, Target]]:
@@ -144,9 +124,12 @@ class _FaultList(list[str]):
         return self.attempt(where, _validated, cls, {key: table[key] for key in table if key in known})
 
 
-def _read_parts(document: dict[str, Any], folder: Path, faults: _FaultList) -> _Parts:
-    """Build every part. Populations come last, since a file is read with the columns that the others use."""
-    bases: dict[str, Any] = {"designs": Design, "mechanisms": Mechanism, "estimators": Estimator}
+def _read_parts(document: dict[str, Any], folder: Path, faults: _FaultList) -> dict[str, Any]:
+    """Build the parts that can be read, by section and then by label. A lone [design] has the label "".
+
+    Populations come last, since a file is read with the columns that the others use.
+    """
+    bases: dict[str, Any] = {"mechanisms": Mechanism, "estimators": Estimator}
     if "targets" in document:
         bases["targets"] = Target
         if "target" in document:
@@ -155,16 +138,14 @@ def _read_parts(document: dict[str, Any], folder: Path, faults: _FaultList) -> _
             )
     if ("design" in document) == ("designs" in document):
         faults.append("give either one [design] table or several [designs.LABEL] tables.")
+    found: dict[str, Any] = {"designs": {}}
+    designs = kinds(Design)  # type: ignore[type-abstract]
     if "design" in document:
-        design = faults.part("[design]", document["design"], kinds(bases.pop("designs")))
-        found = {"designs": {} if design is None else {"": design}}
-    else:
-        found = {} if "designs" in document else {"designs": {}}
-    found |= {
-        name: _section(document, name, kinds(base), faults)
-        for name, base in bases.items()
-        if name not in found
-    }
+        if (design := faults.part("[design]", document["design"], designs)) is not None:
+            found["designs"] = {"": design}
+    elif "designs" in document:
+        found["designs"] = _section(document, "designs", designs, faults)
+    found |= {name: _section(document, name, kinds(base), faults) for name, base in bases.items()}
     columns = columns_of([part for parts in found.values() for part in parts.values()])
     tables = _section(document, "populations", {"file": FileTable, **kinds(Population)}, faults)
     populations = {
@@ -174,7 +155,7 @@ def _read_parts(document: dict[str, Any], folder: Path, faults: _FaultList) -> _
         for label, table in tables.items()
     }
     read = {label: population for label, population in populations.items() if population is not None}
-    return _Parts(read, **found, groups=_groups(document, faults))
+    return {"populations": read, "targets": {}, **found}
 
 
 def _section(
@@ -221,19 +202,12 @@ def _groups(document: dict[str, Any], faults: _FaultList) -> dict[str, tuple[str
     return groups
 
 
-def _faults_between_parts(parts: _Parts, document: dict[str, Any]) -> list[str]:
+def _faults_between_parts(parts: dict[str, Any], document: dict[str, Any]) -> list[str]:
     """Try the parts that could be read on each other, so that those faults are reported with the rest."""
     rates, seed = document.get("rates"), document.get("seed")
     numbers = [rate for rate in rates if isinstance(rate, int | float)] if isinstance(rates, list) else []
     seed = seed if isinstance(seed, int) else 1
-    fitted = (
-        parts.populations,
-        parts.designs,
-        parts.mechanisms,
-        None if rates is None else numbers,
-        parts.estimators,
-    )
-    return SurveyParts(*fitted, seed, targets=parts.targets).faults()
+    return SurveyParts(**parts, rates=None if rates is None else numbers, seed=seed).faults()
 
 
 def _validated(cls: type[T], table: Mapping[str, Any]) -> T:
