@@ -166,11 +166,19 @@ def compare(
     `cells` turns a published group and mechanism into a selection. The measures `instead` replace those of
     the same name, to try another reading of the paper.
     """
-    ours = pd.DataFrame.from_dict(dict(_our_figures(published, results, cells, instead)), orient="index")
+    has_draws = "draw" in results.manifest.factors
+    by = ["draw", "estimator"] if has_draws else ["estimator"]
+    replaced = {measure.name: measure for measure in instead}
+    found: dict[int, dict[str, float]] = {}
+    for (group, mechanism), rows in published.groupby(["group", "mechanism"], sort=False):
+        measures = [replaced.get(name, name) for name in rows["measure"].unique()]
+        where = {**cells(group, mechanism), "estimator": list(rows["estimator"].unique())}
+        found.update(_our_figures(rows, results.summary(measures, by=by, where=where, deviations=True)))
+    ours = pd.DataFrame.from_dict(found, orient="index")
     rows = published.join(ours.reindex(columns=["value", "mcse", "low", "high"]))
     figure = rows["published"].astype(float)
     inside = (rows["low"] <= figure) & (figure <= rows["high"])
-    return rows.assign(inside=inside.astype("boolean").where(_has_draws(results) & figure.notna()))
+    return rows.assign(inside=inside.astype("boolean").where(has_draws & figure.notna()))
 
 
 def band(draws: np.ndarray, printed: str) -> tuple[float, float]:
@@ -189,33 +197,18 @@ def expected_share(draws: int) -> float:
     return min(CONTENT, (draws - 1) / (draws + 1))
 
 
-def _our_figures(
-    published: pd.DataFrame,
-    results: StoredResults,
-    cells: Callable[[str, str], Where],
-    instead: Sequence[Measure],
-) -> Iterator[tuple[int, dict[str, float]]]:
-    """Yield the index of each published row, with our value, its MCSE and any band."""
-    by = ["draw", "estimator"] if _has_draws(results) else ["estimator"]
-    replaced = {measure.name: measure for measure in instead}
-    for (group, mechanism), rows in published.groupby(["group", "mechanism"], sort=False):
-        measures = [replaced.get(name, name) for name in rows["measure"].unique()]
-        where = {**cells(group, mechanism), "estimator": list(rows["estimator"].unique())}
-        summary = results.summary(measures, by=by, where=where, deviations=True)
-        means = summary[["value", "deviation"]]
-        if "draw" in by:
-            means = means.mean("draw", skipna=False)
-        ours = with_mcse(means)[["value", "mcse"]].to_dataframe(["estimator", "measure"])
-        for index, row in rows.iterrows():
-            at = {"estimator": row["estimator"], "measure": row["measure"]}
-            figure = {name: float(ours.at[tuple(at.values()), name]) for name in ("value", "mcse")}
-            if "draw" in by:
-                figure["low"], figure["high"] = band(summary["value"].sel(at).to_numpy(), row["published"])
-            yield index, figure
-
-
-def _has_draws(results: StoredResults) -> bool:
-    return "draw" in results.manifest.factors
+def _our_figures(rows: pd.DataFrame, summary: xr.Dataset) -> Iterator[tuple[int, dict[str, float]]]:
+    """Yield the index of each published row, with our value, its MCSE and any band from their summary."""
+    means = summary[["value", "deviation"]]
+    if "draw" in summary.dims:
+        means = means.mean("draw", skipna=False)
+    ours = with_mcse(means)[["value", "mcse"]].to_dataframe(["estimator", "measure"])
+    for index, row in rows.iterrows():
+        at = {"estimator": row["estimator"], "measure": row["measure"]}
+        figure = {name: float(ours.at[tuple(at.values()), name]) for name in ("value", "mcse")}
+        if "draw" in summary.dims:
+            figure["low"], figure["high"] = band(summary["value"].sel(at).to_numpy(), row["published"])
+        yield index, figure
 
 
 def populations(run: Reproduction, constants: str, spread: str) -> Exhibit:

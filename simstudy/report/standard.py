@@ -120,11 +120,17 @@ def _rows(results: StoredResults, by: list[str], chosen: Sequence[Measure]) -> i
 
 
 def _timings(results: StoredResults, rankings: Sequence[Ranking]) -> Iterator[PageBlock]:
+    """Set performance against CPU time, by the criterion of the rankings if they all have the same."""
     if not results.gives(CPU_TIME):
         yield "This store holds no timings."
         return
     yield f"This is the only section that differs from run to run. {SHARED_WORK}"
-    yield from timing_figure(results, rankings)
+    measure = None
+    if len({ranking.criterion.measure.name for ranking in rankings}) == 1:
+        measure = rankings[0].criterion.measure if results.gives(rankings[0].criterion.measure) else None
+    where, more = _first_targets(results)
+    draw = partial(Plots(results).cost, measure, where=where)
+    yield from exhibit("cost", draw, f"Performance against CPU time{more}.")
     first = {"target": results.cells["target"].to_numpy()[0]} if results.manifest.has_targets else {}
     yield Exhibit("timings", results.table(measures=CPU_TIME, where=first, mcse=False, caption="CPU time"))
 
@@ -141,18 +147,6 @@ def figures(results: StoredResults, rankings: Sequence[Ranking]) -> Iterator[Pag
         )
         yield from _shown(detailed, f" Target: {label(first['target'])}." if others else "")
     yield from _shown(_of_attachments(results))
-
-
-def timing_figure(results: StoredResults, rankings: Sequence[Ranking]) -> Iterator[PageBlock]:
-    """Draw performance against CPU time, by the criterion of the rankings if they all have the same."""
-    is_chosen = len({ranking.criterion.measure.name for ranking in rankings}) == 1
-    measure = (
-        rankings[0].criterion.measure if is_chosen and results.gives(rankings[0].criterion.measure) else None
-    )
-    where, more = _first_targets(results)
-    return exhibit(
-        "cost", partial(Plots(results).cost, measure, where=where), f"Performance against CPU time{more}."
-    )
 
 
 def varied(results: StoredResults) -> dict[str, int]:

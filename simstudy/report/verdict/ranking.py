@@ -151,7 +151,7 @@ def _pooled(figures: xr.Dataset, factor: str) -> xr.Dataset:
 
 
 def _verdict(
-    results: StoredResults, criterion: Criterion, trust: Trust, at: dict, figures: xr.Dataset, tie: float
+    results: StoredResults, criterion: Criterion, trust: Trust, at: Where, figures: xr.Dataset, tie: float
 ) -> Verdict:
     """Sort the estimators by their marks in the cells `at`, and rank those that are trusted."""
     marks, names = trust.marks.isel(at), figures["estimator"].to_numpy()
