@@ -22,7 +22,6 @@ from simstudy.summary.criteria import has_tests, rates
 from simstudy.summary.selection import Where
 from simstudy.summary.stored import StoredResults
 from simstudy.summary.summary import is_test
-from simstudy.summary.tables.table import tabulate
 from simstudy.summary.wording import heading, label, listing
 
 _MOST_ROWS = 200
@@ -66,7 +65,7 @@ def _overall_tables(results: StoredResults) -> Iterator[PageBlock]:
         if _rows(results, [], given) > _MOST_OVERALL_ROWS:
             yield f"{caption}: the table would be too long. The export command gives every cell."
         else:
-            yield Exhibit(caption, tabulate(results, measures=given, caption=caption))
+            yield Exhibit(caption, results.table(measures=given, caption=caption))
 
 
 def _subjects(results: StoredResults) -> dict[str, list[Measure]]:
@@ -74,14 +73,12 @@ def _subjects(results: StoredResults) -> dict[str, list[Measure]]:
     manifest, (bias, accuracy, _) = results.manifest, results.headline
     known, (rejection, size, power) = manifest.catalogue.from_sums, rates(manifest.alpha)
     errors = [bias, MEASURES["absolute_relative_bias"], accuracy] if bias.percent else [bias, accuracy]
+    point = errors if manifest.has_truth else [_BUILT_IN["mean"]]
     coverage = [MEASURES["coverage"]] if manifest.has_truth else []
     spread = ["model_se", "model_se_relative_error", "variance_relative_bias", "variance_rrmse"]
     tests = [size, power] if (results.nulls >= 0).any() else [rejection]
     return {
-        "Point estimates": [
-            *(errors if manifest.has_truth else [_BUILT_IN["mean"]]),
-            MEASURES["empirical_se"],
-        ],
+        "Point estimates": [*point, MEASURES["empirical_se"]],
         "Intervals": [*coverage, MEASURES["interval_width"]],
         "Standard errors and variances": [_BUILT_IN[name] for name in spread],
         "Tests": tests if has_tests(results) else [],
@@ -102,15 +99,15 @@ def _factor_tables(results: StoredResults) -> Iterator[PageBlock]:
         rest.remove(factor)
         for measure in filter(results.gives, usual):
             caption = f"{heading(measure)} by {factor}"
-            yield Exhibit(caption, tabulate(results, (), factor, measure, caption=caption))
+            yield Exhibit(caption, results.table((), factor, measure, caption=caption))
     targets = ["target"] if results.manifest.has_targets else []
     if rest and _rows(results, list(sizes), usual) <= _MOST_ROWS:
-        yield Exhibit("cells", tabulate(results, [*targets, *sizes], caption="Every cell"))
+        yield Exhibit("cells", results.table([*targets, *sizes], caption="Every cell"))
         return
     long = [name for name in rest if _rows(results, [name], usual) > _MOST_ROWS]
     for name in rest:
         if name not in long:
-            yield Exhibit(f"by-{name}", tabulate(results, [*targets, name], caption=f"By {name}"))
+            yield Exhibit(f"by-{name}", results.table([*targets, name], caption=f"By {name}"))
     if rest:
         omitted = f"Tables by {listing(long)} would be too long. " if long else ""
         yield f"{omitted}The table command makes any other table, and the export command gives every cell."
@@ -123,15 +120,19 @@ def _rows(results: StoredResults, by: list[str], chosen: Sequence[Measure]) -> i
 
 
 def _timings(results: StoredResults, rankings: Sequence[Ranking]) -> Iterator[PageBlock]:
+    """Set performance against CPU time, by the criterion of the rankings if they all have the same."""
     if not results.gives(CPU_TIME):
         yield "This store holds no timings."
         return
     yield f"This is the only section that differs from run to run. {SHARED_WORK}"
-    yield from timing_figure(results, rankings)
+    measure = None
+    if len({ranking.criterion.measure.name for ranking in rankings}) == 1:
+        measure = rankings[0].criterion.measure if results.gives(rankings[0].criterion.measure) else None
+    where, more = _first_targets(results)
+    draw = partial(Plots(results).cost, measure, where=where)
+    yield from exhibit("cost", draw, f"Performance against CPU time{more}.")
     first = {"target": results.cells["target"].to_numpy()[0]} if results.manifest.has_targets else {}
-    yield Exhibit(
-        "timings", tabulate(results, measures=CPU_TIME, where=first, mcse=False, caption="CPU time")
-    )
+    yield Exhibit("timings", results.table(measures=CPU_TIME, where=first, mcse=False, caption="CPU time"))
 
 
 def figures(results: StoredResults, rankings: Sequence[Ranking]) -> Iterator[PageBlock]:
@@ -146,18 +147,6 @@ def figures(results: StoredResults, rankings: Sequence[Ranking]) -> Iterator[Pag
         )
         yield from _shown(detailed, f" Target: {label(first['target'])}." if others else "")
     yield from _shown(_of_attachments(results))
-
-
-def timing_figure(results: StoredResults, rankings: Sequence[Ranking]) -> Iterator[PageBlock]:
-    """Draw performance against CPU time, by the criterion of the rankings if they all have the same."""
-    is_chosen = len({ranking.criterion.measure.name for ranking in rankings}) == 1
-    measure = (
-        rankings[0].criterion.measure if is_chosen and results.gives(rankings[0].criterion.measure) else None
-    )
-    where, more = _first_targets(results)
-    return exhibit(
-        "cost", partial(Plots(results).cost, measure, where=where), f"Performance against CPU time{more}."
-    )
 
 
 def varied(results: StoredResults) -> dict[str, int]:
@@ -252,11 +241,8 @@ def _of_tests(results: StoredResults, where: Where) -> Iterator[Drawing]:
     panels = common.fitting(sizes, _MOST_PANELS)
     yield "size", partial(plot.lollipop, size, panels, where=where), f"{heading(size)}."
     if varied(results):
-        yield (
-            "power",
-            partial(plot.power, where=where),
-            "How often each test rejects. The dashed line is alpha.",
-        )
+        draw = partial(plot.power, where=where)
+        yield "power", draw, "How often each test rejects. The dashed line is alpha."
     else:
         yield "rejection", partial(plot.lollipop, rejection, where=where), f"{heading(rejection)}."
 
