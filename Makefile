@@ -16,10 +16,10 @@ reproduce: $(VENV)/.installed
 	$(BIN)/simstudy reproduce
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 test-slow: $(VENV)/.installed-test
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 test-backends: $(VENV)/.installed-test
 	bash tests/backends/install.sh

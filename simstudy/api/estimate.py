@@ -13,7 +13,7 @@ import pandas as pd
 
 from simstudy import papers
 from simstudy.api.load import StudyLike, load_study
-from simstudy.datafile import ReadOptions
+from simstudy.datafile.options import ReadOptions
 from simstudy.errors import InputError, refuse, unknown
 from simstudy.sample.design import SampleDesign
 from simstudy.sample.estimates import (

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from simstudy.datafile import ReadOptions
+from simstudy.datafile.options import ReadOptions
 from simstudy.datafile.read import read_records
 from simstudy.errors import InputError, refuse, unknown, within
 from simstudy.fingerprint.hashes import fingerprint

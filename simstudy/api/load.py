@@ -1,10 +1,12 @@
 """Finding a study by a paper's name or a file."""
 
+import difflib
+import logging
 import os
 from pathlib import Path
 
 from simstudy import papers
-from simstudy.engine.simulate import check_precision, with_targets
+from simstudy.engine.simulate import with_targets
 from simstudy.errors import InputError, unknown
 from simstudy.study.study import Study
 from simstudy.survey import Survey
@@ -61,5 +63,20 @@ def runnable(study: StudyLike, **changes: object) -> Study:
     """Load a study as `load_with` does, and return it as a checked `Study`."""
     loaded = load_with(study, **changes)
     checked = loaded.study() if isinstance(loaded, Survey) else with_targets(loaded)
-    check_precision(checked)
+    for name in checked.precision.mcse if checked.precision else ():
+        if name not in checked.catalogue.from_sums:
+            announce_score(checked, name)
     return checked
+
+
+def announce_score(study: Study, name: str) -> None:
+    """Say that a name which is none of the study's measures is taken for a score.
+
+    An estimator may return a score in only a few replicates, so nothing short of the run can tell whether the
+    name is misspelt. If it resembles that of a measure, this is a warning.
+    """
+    nearest = difflib.get_close_matches(str(name).lower(), study.catalogue.from_sums, n=1)
+    text = f"{name!r} is not a measure of the study, so it is taken for a score that an estimator returns."
+    if nearest:
+        text += f" Did you mean {nearest[0]!r}? If no estimator returns it, the run ends with an error."
+    logging.getLogger("simstudy").log(logging.WARNING if nearest else logging.INFO, "%s", text)

@@ -14,14 +14,14 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 from simstudy.api.crossing import LevelReading, NoCrossingError, Search
-from simstudy.api.load import StudyLike, load_study, runnable
+from simstudy.api.load import StudyLike, announce_score, load_study, runnable
 from simstudy.api.run import consent_to, default_store, run_on
-from simstudy.engine.simulate import may_be_score
 from simstudy.errors import InputError, counted, refuse, unknown
 from simstudy.results import Results
 from simstudy.runner.backend import Backend
 from simstudy.runner.progress import SayOnce
 from simstudy.store.manifest import manifest_of
+from simstudy.study.checks import may_return_scores
 from simstudy.study.labels import Label
 from simstudy.study.measures import GROUPS, Measure
 from simstudy.study.study import Study
@@ -184,8 +184,9 @@ class _Question:
             try:
                 self.study.catalogue.named(self.measure)
             except InputError:
-                if not may_be_score(self.study, self.measure):
+                if not may_return_scores(self.study.estimators):
                     raise
+                announce_score(self.study, self.measure)
 
     def study_at(self, levels: list[float]) -> Study:
         """Return the study with these levels of the factor, and the chosen level of each other one."""

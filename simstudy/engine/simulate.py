@@ -6,9 +6,7 @@ one real sample. The other functions try a study's code before a run, to learn w
 
 import contextlib
 import dataclasses
-import difflib
 import functools
-import logging
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -25,12 +23,10 @@ from simstudy.engine.process import keep_freed_memory, one_blas_thread
 from simstudy.engine.sums import by_group
 from simstudy.engine.tally import Column, Span, Tallier, Tally
 from simstudy.engine.witness import witness_of
-from simstudy.errors import refuse, unknown
-from simstudy.kernels import this_thread
 from simstudy.study.arguments import ByName, Compiled
-from simstudy.study.checks import check_one_call, may_return_scores
+from simstudy.study.checks import check_one_call
 from simstudy.study.labels import Label
-from simstudy.study.measures import BUILT_IN_NAMES, GROUPS, returned_scores
+from simstudy.study.measures import GROUPS
 from simstudy.study.streams import Streams
 from simstudy.study.study import Cell, Study, labels_in
 
@@ -38,8 +34,6 @@ T = TypeVar("T")
 
 _MOST_CELLS = 10_000
 """The most cells in which a truth function is asked for its targets."""
-_TRIAL_SAMPLES, _TRIAL_SECONDS = 200, 10.0
-"""The samples of each cell that a trial searches for scores, and the time after which it gives up."""
 
 
 class Simulator:
@@ -247,64 +241,6 @@ def with_targets(study: Study) -> Study:
     with contextlib.suppress(Exception, SystemExit):  # The run will raise this too, and will record it.
         simulator.guarded(ask)
     return study.replace(targets=list(found)) if found else study
-
-
-def check_precision(study: Study) -> None:
-    """Refuse a bound on a measure that the study does not have, as far as that can be told before the run."""
-    known = study.catalogue.from_sums
-    refuse(
-        f"precision: {unknown('measure', name, known)}"
-        for name in (study.precision.mcse if study.precision else ())
-        if name not in known and not may_be_score(study, name)
-    )
-
-
-def may_be_score(study: Study, name: str) -> bool:
-    """Whether a name that is none of the study's measures may be a score that an estimator returns.
-
-    Only running the estimators can tell. If the name resembles that of a measure, they are tried now, and it
-    counts as misspelt if they return no scores at all. In every other case the caller must check the name
-    again once there are results.
-    """
-    if not may_return_scores(study.estimators):
-        return False
-    if not difflib.get_close_matches(str(name).partition("@")[0], [*BUILT_IN_NAMES, *study.measures]):
-        return True
-    returned = _scores_in_trial(study)
-    if returned == []:
-        return False
-    if returned is None or name not in returned:
-        logging.getLogger("simstudy").warning(
-            "Found an %s The run goes on, because an estimator may return a score of that name. If none "
-            "does, the run ends with an error and keeps its results.",
-            unknown("measure", name, [*study.catalogue.from_sums, *(returned or ())]),
-        )
-    return True
-
-
-def _scores_in_trial(study: Study) -> list[str] | None:
-    """The first scores that the estimators return in the first samples of each cell.
-
-    The list is empty if they return none. The result is None if errors or a lack of time leave that open.
-    """
-
-    def clock() -> float:
-        return time.monotonic() - this_thread.seconds_loading
-
-    simulator, end = Simulator(study), clock() + _TRIAL_SECONDS
-    columns = tuple(range(len(study.estimator_labels) * max(len(study.target_labels), 1)))
-    cells, samples = _cells(study), min(study.samples, _TRIAL_SAMPLES)
-    for span in [Span(cells[0], columns, 0, 1), *(Span(cell, columns, 0, samples) for cell in cells)]:
-        try:
-            tally = simulator.run(span, deadline=time.monotonic() + end - clock())
-        except (Exception, SystemExit):  # The run will raise this too, and will record it.
-            return None
-        if scores := returned_scores(tally.statistics):
-            return scores
-        has_errors = any(cause.effect == "error" for causes in tally.causes for cause in causes)
-        if has_errors or tally.span != span or clock() > end:
-            return None
-    return []
 
 
 def _targets_of_first_block(simulator: Simulator, cell: Cell, log: WarningLog) -> list[Any] | None:

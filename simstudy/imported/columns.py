@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from simstudy.datafile import Columns
 from simstudy.datafile.cells import count_rows, name_rows
+from simstudy.datafile.read import Columns
 from simstudy.errors import counted, refuse
 from simstudy.study.labels import Label, label_key
 from simstudy.study.measures import MEASURES

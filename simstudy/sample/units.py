@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.datafile import Columns, ReadOptions, read_columns
 from simstudy.datafile.cells import name_rows
+from simstudy.datafile.options import ReadOptions
+from simstudy.datafile.read import Columns, read_columns
 from simstudy.errors import InputError, refuse
 from simstudy.sample.design import SampleDesign
 from simstudy.study.labels import label_key

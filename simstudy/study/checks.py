@@ -270,7 +270,7 @@ def may_return_scores(estimators: Mapping[Any, Any]) -> bool:
     """Whether any estimator is, or holds, a function that is not simstudy's own. Ours return no scores.
 
     The names of scores are known only once the estimators have run. So a study with such an estimator may
-    name a measure that is still unknown, and the engine checks that name later.
+    name a measure that is still unknown, and that name is checked against the results.
     """
     return any(
         isinstance(f, PerReplicate) or not is_built_in(f) or Walk(trust_revisions=False).through(f).found_code

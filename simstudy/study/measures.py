@@ -296,10 +296,6 @@ _NEED_TRUTH = {
 }
 
 
-BUILT_IN_NAMES = (*MEASURES, *(m.name for m in (*_FURTHER, *_FROM_REPLICATES, _SECONDS)), *_RELATIVE, *_TESTS)
-"""The names of all built-in measures, whether or not a given study has them."""
-
-
 @dataclass(frozen=True)
 class Catalogue:
     """The measures that one study has, by name."""

@@ -9,7 +9,7 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
-from simstudy.datafile import ReadOptions
+from simstudy.datafile.options import ReadOptions
 from simstudy.errors import InputError, within
 from simstudy.fingerprint.hashes import fingerprint
 from simstudy.fingerprint.walk import settings_of
@@ -63,7 +63,9 @@ def read_population(
         >>> population.y
         array([3.1, 9.8])
     """
-    from simstudy.datafile import read_columns  # loads pyarrow, which a study without data files never needs
+    from simstudy.datafile.read import (
+        read_columns,  # loads pyarrow, which a study without data files never needs
+    )
 
     source = Path(data) if isinstance(data, str | os.PathLike) else data
     used = _columns_used(variables, ("x", "y", x, y))

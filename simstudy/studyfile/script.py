@@ -7,7 +7,7 @@ import sys
 import traceback
 from pathlib import Path
 
-from simstudy.datafile import read_text
+from simstudy.datafile.text import read_text
 from simstudy.errors import InputError
 from simstudy.study.study import Study
 from simstudy.survey import Survey

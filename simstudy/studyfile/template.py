@@ -15,31 +15,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from simstudy import survey
 from simstudy.engine.outcome import critical_value
 from simstudy.errors import InputError
 from simstudy.fingerprint.walk import settings_of
 from simstudy.study.labels import label_key
 from simstudy.studyfile.population import read_population, with_variables
-from simstudy.survey import (
-    SRSWOR,
-    Calibration,
-    Cluster,
-    Design,
-    DoublyRobust,
-    FormulaMechanism,
-    Frame,
-    FullResponse,
-    GammaPopulation,
-    Matching,
-    Mechanism,
-    Plan,
-    Propensity,
-    Ratio,
-    Regression,
-    Stratified,
-    SurveyData,
-    Uniform,
-)
+from simstudy.survey import SRSWOR, Cluster, Design, Frame, Mechanism, Plan, Stratified, SurveyData
 from simstudy.survey.cell import realize
 from simstudy.survey.checks import estimator_faults
 from simstudy.survey.data import BLOCK_VALUES, Responses
@@ -145,7 +127,7 @@ def for_data(
 
 def for_made_up_data(out: Path) -> str:
     """Write the text of a study of a made-up gamma population."""
-    population = GammaPopulation(size=1000, b=1.5, d=4.5)
+    population = survey.GammaPopulation(size=1000, b=1.5, d=4.5)
     frame = realize(population, 1, {"population": "frame"})
     return _study_text(out, frame, _keys(population), _Proposal(SRSWOR(200)), FrameColumns(), "x")
 
@@ -187,13 +169,13 @@ def _design_comment(start: _Proposal, plan: Plan) -> str:
 
 def _mechanisms(frame: Frame, roles: FrameColumns) -> dict[str, Mechanism]:
     """Uniform nonresponse, nonresponse that follows the rank of x or y either way, and that of clusters."""
-    mechanisms: dict[str, Mechanism] = {"uniform": Uniform()}
+    mechanisms: dict[str, Mechanism] = {"uniform": survey.Uniform()}
     a = _unused_name("a", frame)
     for on, (who, sign) in itertools.product("xy" if frame.has_x else "y", [("small", "+"), ("large", "-")]):
         response = f"0.2 + 0.8*expit({a} {sign} standard(rank({on})))"
-        mechanisms[f"{who}-{on}-refuse"] = FormulaMechanism(response, a)
+        mechanisms[f"{who}-{on}-refuse"] = survey.FormulaMechanism(response, a)
     if roles.clusters:
-        mechanisms["clusters-refuse"] = FormulaMechanism(f"expit({a})", a, clusters=roles.clusters)
+        mechanisms["clusters-refuse"] = survey.FormulaMechanism(f"expit({a})", a, clusters=roles.clusters)
     return mechanisms
 
 
@@ -206,7 +188,10 @@ def _rate_faults(mechanism: Mechanism, frame: Frame) -> Iterable[str]:
 
 def _estimators(frame: Frame, plan: Plan, roles: FrameColumns, rank: str) -> dict[str, Part]:
     """The estimators that the columns allow. Models of response use the column `rank` in place of x."""
-    found: dict[str, Part] = {"full-response": FullResponse(), **usual_estimators(frame, plan, roles.classes)}
+    found: dict[str, Part] = {
+        "full-response": survey.FullResponse(),
+        **usual_estimators(frame, plan, roles.classes),
+    }
     if not (frame.has_x or roles.auxiliaries):
         return found
     of_y, of_response = (
@@ -215,13 +200,13 @@ def _estimators(frame: Frame, plan: Plan, roles: FrameColumns, rank: str) -> dic
     )
     keys: dict[str, Any] = {"auxiliaries": of_y, "variance": "linearized"}
     if frame.has_x and roles.classes:
-        found["ratio-in-classes"] = Ratio(variance="linearized", classes=roles.classes)
+        found["ratio-in-classes"] = survey.Ratio(variance="linearized", classes=roles.classes)
     return found | {
-        "regression": Regression(**keys),
-        "predictive-matching": Matching(on="prediction", neighbours=5, donor="random", **keys),
-        "propensity": Propensity(auxiliaries=of_response, variance="linearized"),
-        "doubly-robust": DoublyRobust(response_auxiliaries=of_response, **keys),
-        "calibration": Calibration(to="population", **keys),
+        "regression": survey.Regression(**keys),
+        "predictive-matching": survey.Matching(on="prediction", neighbours=5, donor="random", **keys),
+        "propensity": survey.Propensity(auxiliaries=of_response, variance="linearized"),
+        "doubly-robust": survey.DoublyRobust(response_auxiliaries=of_response, **keys),
+        "calibration": survey.Calibration(to="population", **keys),
     }
 
 

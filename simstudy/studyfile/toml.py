@@ -14,7 +14,7 @@ from typing import Any, Literal, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
-from simstudy.datafile import read_text, read_toml
+from simstudy.datafile.text import read_text, read_toml
 from simstudy.errors import InputError, refuse, unknown
 from simstudy.study.checks import setting_faults
 from simstudy.study.mcse import Precision

@@ -88,7 +88,8 @@ def _kept(state: State, selection: Selection, limit: int | None) -> np.ndarray:
 def _read(store: Store, done: np.ndarray, selection: Selection, tests: bool = False) -> Kept:
     """Read the first `done` samples of each selected result, padded with NaN to a common length."""
     manifest = store.manifest
-    names = dict.fromkeys([*USUAL_VARIABLES, *["p"] * tests, *sorted(manifest.variables, reverse=True)])
+    of_tests = ["p"] if tests else []
+    names = dict.fromkeys([*USUAL_VARIABLES, *of_tests, *sorted(manifest.variables, reverse=True)])
     variables = {
         name: np.full((*done.shape, int(done.max()), manifest.kept_responses), np.nan) for name in names
     }

@@ -21,15 +21,7 @@ from simstudy.store.layout import Tile, region, tiles
 from simstudy.store.reader import Store, timings_in
 from simstudy.store.status import State, is_useful
 from simstudy.study.mcse import Derived, jackknife, mcse
-from simstudy.study.measures import (
-    GROUPS,
-    REJECTED,
-    SECONDS,
-    Measure,
-    Score,
-    Sums,
-    is_cancelled,
-)
+from simstudy.study.measures import GROUPS, REJECTED, SECONDS, Measure, Score, Sums, is_cancelled
 from simstudy.summary.replicates import SCORERS
 from simstudy.summary.selection import Selection
 

@@ -231,7 +231,9 @@ class SurveyData:
         return labels, self._sampled(codes)
 
     def population_quantiles(self, name: str, count: int) -> np.ndarray:
-        """The limits that cut the population into equal classes. Of y, that is all one may learn.
+        """The limits that cut the population into equal classes.
+
+        These limits are the only facts about the population's y that an estimator may use.
 
         Args:
             name: A column of numbers, or "y".

@@ -148,6 +148,8 @@ class Method(Estimator):
         [29.0]
     """
 
+    _listed: ClassVar[tuple[str, ...]] = ()
+    """The fields that may be given as lists. They become tuples, so that the method can be hashed."""
     _is_mean_or_hot_deck: ClassVar[bool] = False
 
     if TYPE_CHECKING:  # most subclasses make it a field, and a field here would change their order
@@ -156,6 +158,9 @@ class Method(Estimator):
         def variance(self) -> str: ...
 
     def __post_init__(self) -> None:
+        for name in self._listed:
+            if isinstance(values := getattr(self, name), list | np.ndarray):
+                object.__setattr__(self, name, tuple(np.asarray(values).tolist()))
         super().__post_init__()
         refuse(_variance_setting_faults(self))
 
@@ -191,14 +196,9 @@ class Method(Estimator):
     def faults(self, frame: Frame, plan: Plan) -> Iterator[str]:
         variance = variance_of(self)
         if reason := variance.why_not_under(plan):
-            yield f'variance "{variance.name}" {reason}. Use {_instead(self)}.'
+            instead = '"linearized"' if "linearized" in variances_for(self) else '"ordinary" or "none"'
+            yield f'variance "{variance.name}" {reason}. Use {instead}.'
         yield from variance.faults(frame, plan)
-
-    def _freeze(self, *names: str) -> None:
-        """Turn these fields into tuples if they were given as lists, so that the method can be hashed."""
-        for name in names:
-            if isinstance(values := getattr(self, name), list | np.ndarray):
-                object.__setattr__(self, name, tuple(np.asarray(values).tolist()))
 
 
 def variance_of(method: Method) -> Variance:
@@ -233,18 +233,14 @@ def overrides(estimator: Estimator, name: str) -> bool:
 
 
 def always_heeded_completed(method: Method) -> bool:
-    """In 0.1.0, only single mean and hot-deck imputation estimated from a subclass's own `completed`."""
+    """Whether 0.1.0 used a subclass's own `completed`. It did for single mean and hot-deck imputation."""
     return method._is_mean_or_hot_deck and method.variance_traits.imputations == 1
 
 
 def _estimates(
-    method: AnyMethod,
-    variance: Variance,
-    data: SurveyData,
-    rng: np.random.Generator,
-    targets: Mapping[str, Target],
+    method: AnyMethod, variance: Variance, data: SurveyData, rng: Any, targets: Mapping[str, Target]
 ) -> dict[str, Estimate]:
-    """The one path."""
+    """Treat the block, and then estimate every target with this variance."""
     treated = method.treat(data, rng)
     if not isinstance(treated, Treated):
         raise WrongReturnError(
@@ -302,11 +298,6 @@ def _variance_setting_faults(method: Method) -> Iterator[str]:
         choices = ", ".join(f'"{each}"' for each in variances_for(method))
         cure = f'Remove "{name}"' if method.variance_traits.imputations > 1 else f"Use one of {choices}"
         yield f'variance "{name}" {reason}. {cure}.'
-
-
-def _instead(method: Method) -> str:
-    """The variance to suggest when the chosen one does not hold under a design."""
-    return '"linearized"' if "linearized" in variances_for(method) else '"ordinary" or "none"'
 
 
 def _with_degrees(found: Estimate, degrees: int) -> Estimate:

@@ -129,23 +129,8 @@ def _table(
                 x_r, y_r, xx_r, xy_r, yy_r = _two_pass(inside, w, x[s, 0], values, per_r)
             x_o, xx_o = x_s - su * per_o, xx_s - xx_r - su**2 * (per_r + per_o)
             rank_r, rank_o = rank_s + excess * per_r, rank_s - excess * per_o
-            found = (
-                m,
-                size_r,
-                size_o,
-                x_r,
-                y_r,
-                xx_r,
-                xy_r,
-                yy_r,
-                x_o,
-                xx_o,
-                x_s,
-                xx_s,
-                rank_r,
-                rank_o,
-                rank_s,
-            )
+            of_respondents = m, size_r, size_o, x_r, y_r, xx_r, xy_r, yy_r
+            found = (*of_respondents, x_o, xx_o, x_s, xx_s, rank_r, rank_o, rank_s)
             for field in range(_FIELDS):
                 table[field, s * responses + r] = found[field]
     return table

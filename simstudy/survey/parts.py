@@ -41,6 +41,10 @@ class Part:
         """What is wrong with this part's own settings, in sentences. It is asked at construction."""
         return ()
 
+    def _not_positive(self, *names: str) -> list[str]:
+        """A fault for each of these settings that is not positive."""
+        return [f"{n} must be positive, not {getattr(self, n)}." for n in names if getattr(self, n) <= 0]
+
     def column_names(self) -> Iterable[str]:
         """The columns of the frame that this part reads."""
         return ()

@@ -21,19 +21,8 @@ from simstudy.survey.plan import Plan
 from simstudy.survey.targets import Target, by_domain
 
 MAX_DRAWS = 10_000
-_PASSED_ON = (
-    "samples",
-    "seed",
-    "responses_per_sample",
-    "keep",
-    "keep_samples",
-    "tolerate",
-    "confidence",
-    "precision",
-    "measures",
-    "exclude",
-    "source",
-)
+_TRANSLATED = ("name", "estimators", "targets", "groups")
+"""The arguments that `Survey` shares with `Study` and changes. It passes the other shared ones on."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,6 +148,11 @@ class Survey:
         if self.rates is not None:
             factors["rate"] = [float(rate) if type(rate) is int else rate for rate in self.rates]
         labels = factors | {"estimator": self.estimators, "target": targets}
+        groups = {}
+        for name, (factor, given) in self.groups.items():
+            others = dict.fromkeys(labels.get(factor, ()), "other")
+            groups[name] = factor, others | _by_label(factor, given, targets)
+        shared = Survey.__dataclass_fields__.keys() & Study.__dataclass_fields__.keys()
         return Study(
             self.name,
             factors=factors,
@@ -170,14 +164,8 @@ class Survey:
             targets=targets or (),
             block=cell.block,
             estimators=self.estimators,
-            groups={
-                name: (
-                    factor,
-                    dict.fromkeys(labels.get(factor, ()), "other") | _by_label(factor, groups, targets),
-                )
-                for name, (factor, groups) in self.groups.items()
-            },
-            **{name: getattr(self, name) for name in _PASSED_ON},
+            groups=groups,
+            **{name: getattr(self, name) for name in shared if name not in _TRANSLATED},
         )
 
     def _type_faults(self) -> Iterator[str]:

@@ -50,7 +50,7 @@ class Target(Part, ABC):
 
     @property
     def plain(self) -> PlainTarget | None:
-        """Either "mean" or "total" if it is that of y without a domain. Every estimator gives those."""
+        """The word "mean" or "total" for the whole population's mean or total of y, and otherwise None."""
         return None
 
     def from_mean(self, data: SurveyData, mean: np.ndarray, variance: np.ndarray | None = None) -> Estimate:

@@ -3,7 +3,8 @@
 import re
 from pathlib import Path
 
-from simstudy.datafile import ReadOptions, read_columns
+from simstudy.datafile.options import ReadOptions
+from simstudy.datafile.read import read_columns
 
 FILES = Path(__file__).with_name("files")
 

@@ -3,7 +3,7 @@
 import pytest
 
 from simstudy import InputError, load_study
-from simstudy.datafile import read_toml
+from simstudy.datafile.text import read_toml
 from simstudy.runner.clusters.cluster_file import read_cluster_file
 
 CURES = {

@@ -12,7 +12,7 @@ import pandas as pd
 
 import simstudy
 from simstudy import survey
-from tests.released.recording import require_release, write_table
+from tests.released.recording import NEW_NOTES, require_release, write_table
 
 FIGURES = ("estimate", "variance", "low", "high")
 
@@ -169,6 +169,7 @@ def simulated(design, aim, labels):
     with tempfile.TemporaryDirectory() as folder:
         results = simstudy.run(study_of(design, aim, labels), f"{folder}/figures.zarr", workers=0)
         kept, failures = results.replicates_frame(), results.failures()
+        failures = failures[~failures["cause"].isin(NEW_NOTES)]
     order = [name for name in ("rate", "target", "sample", "response") if name in kept]
     kept = kept.astype(dict.fromkeys(order, str)).sort_values(order)
     found = {}

@@ -10,6 +10,12 @@ HERE = Path(__file__).resolve().parent
 PYTHON = (3, 11)
 """The version of Python under which every file of this folder was made."""
 
+NEW_NOTES = (
+    "all bootstrap samples gave one estimate, so the variance of 0 means nothing",
+    "the variance rests on the parent class's fit, not on what `completed` returned",
+)
+"""Notes that no release gave. A note changes no figure, so comparisons with a release leave these out."""
+
 
 def require_release():
     """Stop a generator that is run with a later simstudy, whose output would prove nothing."""

@@ -14,7 +14,7 @@ import zipfile
 from pathlib import Path
 
 import simstudy
-from tests.released.recording import HERE, require_release
+from tests.released.recording import HERE, NEW_NOTES, require_release
 
 FORMAT_1 = {"paper": "beaumont2000", "toml": "frame.toml", "python": "blocks.py", "looped": "looped.py"}
 FORMAT_2 = {
@@ -49,6 +49,7 @@ def figures(results, measures=None):
 def causes(results):
     """List each cause with its cell, its estimator, its count and the first replicate that had it."""
     failures = results.failures()
+    failures = failures[~failures["cause"].isin(NEW_NOTES)]
     labels = list(failures.columns[: failures.columns.get_loc("estimator") + 1])
     rows = failures[[*labels, "effect", "cause", "replicates", "sample", "response"]]
     return sorted(rows.astype(str).to_numpy().tolist())

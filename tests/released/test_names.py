@@ -25,6 +25,8 @@ def test_the_public_names_are_still_exported():
 @pytest.mark.parametrize("name", NAMES)
 def test_a_public_name_keeps_its_parameters(name):
     before, now = NAMES[name], parameters(find(name))
+    if now and now[0][0] == "self":  # callers never write the name of a method's first parameter
+        before, now = before[1:], now[1:]
     assert positional(now)[: len(positional(before))] == positional(before)
     remaining = {parameter: (kind, default) for parameter, kind, default in now}
     for parameter, kind, default in before:

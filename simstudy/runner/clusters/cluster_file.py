@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from simstudy.datafile import read_toml
+from simstudy.datafile.text import read_toml
 from simstudy.errors import InputError, unknown
 
 

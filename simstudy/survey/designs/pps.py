@@ -194,24 +194,17 @@ class PoissonPlan(Plan):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class SystematicPlan(UnequalPlan):
+class SystematicPlan(PPSPlan):
     """The plan of systematic sampling, whose variance is estimated as if the list were in random order."""
 
     name = "systematic"
+    can_be_redrawn = False
     listed: np.ndarray
     """The units in the order of the list, without those that are taken with certainty."""
 
     def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
         positions = systematic_positions(self.inclusion[self.listed], rng.random(size), self._draws)
         return with_certain(self.listed[positions], self.inclusion)
-
-    def variance_faults(self) -> list[str]:
-        return self.lone_strata_faults(np.array([self._draws]), 'Raise n, or use variance = "none".')
-
-    @property
-    def _draws(self) -> int:
-        """How many units are drawn from the list."""
-        return self.n - (self.N - len(self.listed))
 
 
 class SuccessiveDifferencesPlan(SystematicPlan):

@@ -96,7 +96,8 @@ class Fit(Smoother):
     def shares(self, coefficients: np.ndarray) -> np.ndarray:
         """Each respondent's share s in the imputed values: Σ_o w·coefficient·(imputed y) = Σ_r w s y.
 
-        It is 0 for nonrespondents. With coefficients of 1, imputing is the same as multiplying each
+        Σ_o and Σ_r are sums over the nonrespondents and the respondents, and w is the design weight.
+        s is 0 for nonrespondents. With coefficients of 1, imputing is the same as multiplying each
         respondent's weight by 1 + s.
 
         Args:

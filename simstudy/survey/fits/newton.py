@@ -13,13 +13,7 @@ from simstudy.kernels import kernel
 from simstudy.survey.arithmetic import Classes, dot, quotient, row, weighted_dot
 from simstudy.survey.data import SurveyData
 from simstudy.survey.fits.fit import Smoother
-from simstudy.survey.fits.regression_fit import (
-    RegressionFit,
-    invert_gram,
-    least_squares,
-    totals,
-    unfitted,
-)
+from simstudy.survey.fits.regression_fit import RegressionFit, invert_gram, least_squares, totals, unfitted
 from simstudy.survey.treated import Causes
 
 MAX_STEPS = 60

@@ -32,7 +32,8 @@ class LinearModel:
     def __init__(
         self, data: SurveyData, auxiliaries: tuple[str, ...], intercept: bool, lam: tuple[float, ...]
     ) -> None:
-        terms = [[np.ones(1)]] * intercept + [expanded(data, name, first=1) for name in auxiliaries]
+        constant = [[np.ones(1)]] if intercept else []
+        terms = constant + [expanded(data, name, first=1) for name in auxiliaries]
         columns, by_column = [c for term in terms for c in term], np.repeat(lam, list(map(len, terms)))
         self.regressors, self.centres = centred(
             columns, np.broadcast_shapes(data.weights.shape, *map(np.shape, columns)), intercept
@@ -51,7 +52,8 @@ def regressor_faults(frame: Frame, auxiliaries: tuple[str, ...], intercept: bool
         yield from faults
         return
     everyone = np.ones((1, 1, frame.size))
-    columns = [everyone] * intercept + [c for name in auxiliaries for c in expanded(frame, name, first=1)]
+    constant = [everyone] if intercept else []
+    columns = constant + [c for name in auxiliaries for c in expanded(frame, name, first=1)]
     if inverse_gram(centred(columns, everyone.shape, intercept)[0], everyone)[1].any():
         yield "an auxiliary is constant, or a combination of the others. Leave it out."
 

@@ -38,12 +38,9 @@ class UnitRoles(NamedTuple):
 class Adjustment(Method):
     """What the three methods share: the classes, and the collapsing of those with too few respondents."""
 
+    variance_traits = Traits(fit="general", reweights=True)
     classes: str | None = None
     min_respondents: int | None = None
-
-    @property
-    def variance_traits(self) -> Traits:
-        return Traits(fit="general", reweights=True)
 
     def setting_faults(self) -> Iterator[str]:
         if (minimum := self.min_respondents) is None:
@@ -62,9 +59,7 @@ class Adjustment(Method):
         yield from super().faults(frame, plan)
 
     def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
-        balance = Balance(data.shared(classes_of, self.classes), self._units(data), self.min_respondents)
-        factors = balance.duplicated(rng) if self._duplicates else None
-        return _Balanced(data, balance, factors, self._substituted(data), self.classes is not None)
+        return _Balanced(self, data, rng)
 
     def _substituted(self, data: SurveyData) -> Mapping[str, np.ndarray]:
         """The columns in which the method put historical values."""
@@ -174,12 +169,9 @@ class Historical(Adjustment):
 
     kind = "historical"
     variance = "none"
+    variance_traits = Traits(reweights=True)
     column: str = "x"
     then: Literal["weighting", "duplication", "respondent-weighting"] = "weighting"
-
-    @property
-    def variance_traits(self) -> Traits:
-        return Traits(reweights=True)
 
     def column_names(self) -> list[str]:
         return [*super().column_names(), self.column]
@@ -207,7 +199,7 @@ class Historical(Adjustment):
 
 
 class Balance:
-    """The response rates of the classes. In each, the carriers grow to stand for all but the kept units.
+    """In each class, the weights of the carriers (see `UnitRoles`) are raised to cover the missing units.
 
     With a `minimum` number of carriers, classes that have fewer are collapsed into groups.
 
@@ -235,7 +227,7 @@ class Balance:
         return self.groups.spread(1 + quotient(missing, carriers), self.units.carriers)
 
     def duplicated(self, rng: np.random.Generator) -> np.ndarray:
-        """The same in whole numbers: W + 1 for a simple random subsample of carriers, W for the rest."""
+        """The same factors, rounded up for a simple random subsample of carriers and down for the rest."""
         keys = uniform_numbers(rng, *self.units.carriers.shape)
         return _duplicated(self.groups.codes, self.units.carriers, *self._counts, keys)
 
@@ -246,29 +238,24 @@ class Balance:
 
 
 class _Balanced(Reweighted):
-    """The weights that a `Balance` gives. `duplicated` holds their whole-number factors, if any were drawn.
+    """The weights that a `Balance` gives.
 
     The population's mean is the total divided by the sum of the design weights (equation 4.3). Under unequal
     weights the final weights have another sum, because the response rates count units.
     """
 
-    def __init__(
-        self,
-        data: SurveyData,
-        balance: Balance,
-        duplicated: np.ndarray | None,
-        substituted: Mapping[str, np.ndarray],
-        has_classes: bool,
-    ) -> None:
+    def __init__(self, method: Adjustment, data: SurveyData, rng: np.random.Generator) -> None:
+        units = method._units(data)
+        balance = Balance(data.shared(classes_of, method.classes), units, method.min_respondents)
         failed = {"no respondent": balance.nobody, "a class has no respondent": balance.impossible}
         noted = {"classes collapsed": balance.collapsed & ~balance.nobody}
         Treated.__init__(self, data, None, failed=failed, noted=noted)
-        self.completed, self._balance, self._has_classes = substituted, balance, has_classes
-        if duplicated is None:
-            self.mean = balance.total / data.weight_total
+        self.completed, self._balance, self._classes = method._substituted(data), balance, method.classes
+        if method._duplicates:
+            self.expansion = balance.duplicated(rng) + units.kept
+            self.mean = np.vecdot(self.expansion, units.weighted) / data.weight_total
         else:
-            self.expansion = duplicated + balance.units.kept
-            self.mean = np.vecdot(self.expansion, balance.units.weighted) / data.weight_total
+            self.mean = balance.total / data.weight_total
 
     @cached_property
     def expansion(self) -> np.ndarray:
@@ -277,7 +264,7 @@ class _Balanced(Reweighted):
     @cached_property
     def fit(self) -> ClassFit:
         counted = quotient(1.0, self.data.weights)  # with this for x, Σ wx is a number of units
-        return ClassFit(self.data, counted, self._balance.groups if self._has_classes else None)
+        return ClassFit(self.data, counted, self._balance.groups if self._classes else None)
 
     def estimate(self, target: Target, variance: TotalVariance | None = None) -> Estimate:
         if variance is None or not target.plain:

@@ -33,15 +33,12 @@ class FullResponse(Method):
 
     kind = "full-response"
     is_random = False
+    variance_traits = Traits(fit="general")
     variance: str = "ordinary"
 
     @property
     def needs_truth(self) -> bool:
         return True
-
-    @property
-    def variance_traits(self) -> Traits:
-        return Traits(fit="general")
 
     def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
         treated = Treated(data, {"y": data.true_y})
@@ -74,11 +71,8 @@ class RespondentMean(Method):
 
     kind = "respondent-mean"
     is_random = False
+    variance_traits = Traits(fit="general", reweights=True, closed_forms=("srswor",))
     variance: str = "srswor"
-
-    @property
-    def variance_traits(self) -> Traits:
-        return Traits(fit="general", reweights=True, closed_forms=("srswor",))
 
     def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
         return _Respondents(data)

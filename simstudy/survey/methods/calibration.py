@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -33,10 +33,7 @@ class ModelWeighting(Method):
     is_random = False
     auxiliaries: tuple[str, ...] = ("x",)
     variance: str = "none"
-
-    def __post_init__(self) -> None:
-        self._freeze("auxiliaries")
-        super().__post_init__()
+    _listed: ClassVar[tuple[str, ...]] = ("auxiliaries",)
 
     @property
     def variance_traits(self) -> Traits:

@@ -65,22 +65,19 @@ class Learner(Method):
     """
 
     kind = "learner"
+    variance_traits = Traits(fit="general", matches=True)
     model: Any
     auxiliaries: tuple[str, ...] = ("x",)
     settings: dict[str, Any] = field(default_factory=dict, hash=False)
     weighted: bool = True
     variance: str = "none"
     folds: int = 10
+    _listed = ("auxiliaries",)
 
     def __post_init__(self) -> None:
-        self._freeze("auxiliaries")
         if isinstance(self.settings, dict):
             object.__setattr__(self, "settings", dict(sorted(self.settings.items())))
         super().__post_init__()
-
-    @property
-    def variance_traits(self) -> Traits:
-        return Traits(fit="general", matches=True)
 
     def column_names(self) -> list[str]:
         return list(self.auxiliaries)

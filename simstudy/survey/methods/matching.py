@@ -13,14 +13,7 @@ from simstudy.study.checks import count_faults
 from simstudy.survey.arithmetic import Classes, quotient, row
 from simstudy.survey.data import SurveyData
 from simstudy.survey.fits.class_fit import ClassFit, class_fit, classes_of
-from simstudy.survey.fits.fit import (
-    DonorFit,
-    column_faults,
-    expanded,
-    has_labels,
-    list_faults,
-    means_at,
-)
+from simstudy.survey.fits.fit import DonorFit, column_faults, expanded, has_labels, list_faults, means_at
 from simstudy.survey.fits.regression_fit import RegressionFit, least_squares, regressor_faults, unfitted
 from simstudy.survey.frame import Frame
 from simstudy.survey.methods.imputed import Matched
@@ -73,10 +66,7 @@ class Matching(Repeatable):
     donor: Literal["mean", "random"] = "mean"
     classes: str | None = None
     variance: str = "none"
-
-    def __post_init__(self) -> None:
-        self._freeze("auxiliaries")
-        super().__post_init__()
+    _listed = ("auxiliaries",)
 
     @property
     def variance_traits(self) -> Traits:
@@ -212,7 +202,7 @@ class MatchingFit(DonorFit):
 
     @cached_property
     def leverage(self) -> np.ndarray:
-        """The neighbours' noise makes a residual larger, as a negative leverage would."""
+        """The neighbours' noise inflates each residual. A lower leverage makes `residuals_of` undo that."""
         count = np.count_nonzero(self._neighbours >= 0, axis=-1).reshape(self._responded.shape)
         return 1 - (1 - self._linear.leverage) * (1 + quotient(1.0, count))
 

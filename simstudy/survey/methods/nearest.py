@@ -49,11 +49,8 @@ class NearestNeighbour(Method):
 
     kind = "nearest-neighbour"
     reads_x = True
+    variance_traits = Traits(fit="general", matches=True, closed_forms=("sarndal",))
     variance: str = "none"
-
-    @property
-    def variance_traits(self) -> Traits:
-        return Traits(fit="general", matches=True, closed_forms=("sarndal",))
 
     def treat(self, data: SurveyData, rng: np.random.Generator) -> Treated:
         return _FromNearest(data, rng)

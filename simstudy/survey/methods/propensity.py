@@ -1,6 +1,6 @@
 """Weighting by estimated response probabilities, alone or together with a regression of y."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,7 @@ from simstudy.survey.fits.newton import PropensityFit, ResponseModel
 from simstudy.survey.fits.regression_fit import least_squares, regressor_faults, unfitted
 from simstudy.survey.frame import Frame
 from simstudy.survey.methods.calibration import ModelWeighting
-from simstudy.survey.methods.reweighted import Reweighted, negative_weights
+from simstudy.survey.methods.reweighted import MakeFit, Reweighted, negative_weights
 from simstudy.survey.plan import Plan
 from simstudy.survey.treated import Causes, Treated, Variable, either
 from simstudy.survey.variances.linearized import missed_scatter, residuals_of, reverse_variance
@@ -114,10 +114,7 @@ class DoublyRobust(ModelWeighting):
 
     kind = "doubly-robust"
     response_auxiliaries: tuple[str, ...] | None = None
-
-    def __post_init__(self) -> None:
-        self._freeze("response_auxiliaries")
-        super().__post_init__()
+    _listed = ("auxiliaries", "response_auxiliaries")
 
     @property
     def variance_traits(self) -> Traits:
@@ -155,20 +152,14 @@ class DoublyRobust(ModelWeighting):
 class _WithTwoFits(Reweighted):
     """Weights that come from a fit of y, `first`, and from estimated response probabilities too.
 
-    The probabilities balance a part of the first fit's residuals. `fit` is the fit of that part.
+    `first` is a regression, or the means of the bins. `fit` is then fitted to its residuals, which allows
+    for the probabilities being estimated.
     """
 
     def __init__(
-        self,
-        data: SurveyData,
-        expansion: np.ndarray,
-        first: Smoother,
-        make_fit: Callable[[], PropensityFit],
-        *,
-        failed: Causes,
-        noted: Causes,
+        self, data: SurveyData, expansion: np.ndarray, first: Smoother, make_fit: MakeFit, **causes: Causes
     ) -> None:
-        super().__init__(data, expansion, make_fit, failed=failed, noted=noted)
+        super().__init__(data, expansion, make_fit, **causes)
         self._first = first
 
     @property

@@ -87,10 +87,7 @@ class Regression(Repeatable):
     variance: str = "none"
     classes: str | None = None
     residuals: Literal["none", "drawn"] = "none"
-
-    def __post_init__(self) -> None:
-        self._freeze("auxiliaries", "error_variance", "limits")
-        super().__post_init__()
+    _listed = ("auxiliaries", "error_variance", "limits")
 
     @property
     def needs_truth(self) -> bool:
@@ -138,9 +135,8 @@ class Regression(Repeatable):
         if not self._is_beaumonts:
             return repeated(self._impute_in_classes, self.imputations, data, rng)
         model = self._model(data)
-        return WeightedByResponse(
-            data, model, self._response_fit(data, model, rng), self.response == "uniform"
-        )
+        response = self._response_fit(data, model, rng)
+        return WeightedByResponse(data, model, response, is_uniform=self.response == "uniform")
 
     def _impute_in_classes(
         self, data: SurveyData, rng: np.random.Generator, factors: np.ndarray | None
@@ -151,7 +147,7 @@ class Regression(Repeatable):
         if self.residuals == "none":
             return Predicted(data, fit, failed=failed)
         pool = Residuals(data, fit.predicted_y(data), np.sqrt(model.c), classes, data.weights * expansion)
-        return Perturbed(data, fit, failed, pool, rng)
+        return Perturbed(pool, fit, failed, rng)
 
     def _model(self, data: SurveyData) -> LinearModel:
         return data.shared(LinearModel, self.auxiliaries, self.intercept, tuple(self._lambda))

@@ -119,15 +119,8 @@ class Perturbed(Predicted):
 
     are_predictions = False
 
-    def __init__(
-        self,
-        data: SurveyData,
-        fit: ClassRegressionFit,
-        failed: Causes,
-        pool: Residuals,
-        rng: np.random.Generator,
-    ) -> None:
-        super().__init__(data, fit, failed=failed)
+    def __init__(self, pool: Residuals, fit: Fit, failed: Causes, rng: np.random.Generator) -> None:
+        super().__init__(pool.data, fit, failed=failed)
         self.pool, self.completed = pool, {"y": pool.completed(rng)}
 
     def _linearized(self, variable: Variable, y: np.ndarray) -> np.ndarray:

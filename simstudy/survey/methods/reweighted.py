@@ -8,13 +8,15 @@ import numpy as np
 from simstudy.survey.arithmetic import choose
 from simstudy.survey.data import SurveyData
 from simstudy.survey.fits.fit import Smoother
-from simstudy.survey.treated import NO_CAUSES, Causes, Treated, Variable
+from simstudy.survey.treated import Causes, Treated, Variable
 from simstudy.survey.variances.linearized import (
     drawn_variance,
     missed_scatter,
     residuals_of,
     reverse_variance,
 )
+
+MakeFit = Callable[[], Smoother]
 
 
 class Reweighted(Treated):
@@ -25,13 +27,7 @@ class Reweighted(Treated):
     """
 
     def __init__(
-        self,
-        data: SurveyData,
-        expansion: np.ndarray,
-        make_fit: Callable[[], Smoother],
-        *,
-        failed: Causes,
-        noted: Causes = NO_CAUSES,
+        self, data: SurveyData, expansion: np.ndarray, make_fit: MakeFit, *, failed: Causes, noted: Causes
     ) -> None:
         super().__init__(data, None, failed=failed, noted=noted)
         self.expansion, self._make_fit = expansion, make_fit

@@ -139,7 +139,11 @@ def _sums(
 def _logistic_sums(
     w: np.ndarray, v: np.ndarray, t: np.ndarray, odds: np.ndarray, modified: bool, responded: bool
 ) -> tuple[float, ...]:
-    """The information and the scores. Then, weighted by u, its first column and the first score."""
+    """The sums of the logistic regression over the respondents, or over the nonrespondents.
+
+    In order: the four entries of the information, the two scores, and then the information's first column and
+    the first score with each unit also weighted by u.
+    """
     a = b = c = d = score = score_z = a_u = c_u = score_u = 0.0
     for k in range(len(w)):
         p, z, u = 1 / (1 + odds[k]), v[k] if modified else t[k], 1 + v[k]

@@ -141,10 +141,7 @@ class SelectionEstimator(Method):
 
     is_random = False
     variance = "none"
-
-    @property
-    def variance_traits(self) -> Traits:
-        return Traits(ignorable=False)
+    variance_traits = Traits(ignorable=False)
 
     @abstractmethod
     def _fit(self, block: Standardized) -> SelectionFit: ...

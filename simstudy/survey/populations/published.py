@@ -60,9 +60,7 @@ class GammaPopulation(Population):
 
     def setting_faults(self) -> Iterator[str]:
         yield from size_faults(self.size)
-        for name in ("d", "x_shape", "x_scale"):
-            if getattr(self, name) <= 0:
-                yield f"{name} must be positive, not {getattr(self, name)}."
+        yield from self._not_positive("d", "x_shape", "x_scale")
         if self.x_max is not None and self.x_max < self.x_shape * self.x_scale:
             yield f"x_max = {self.x_max} is below the mean of x, {self.x_shape * self.x_scale}. Raise it."
 
@@ -120,9 +118,7 @@ class LinearPopulation(Population):
 
     def setting_faults(self) -> Iterator[str]:
         yield from size_faults(self.size)
-        for name in ("variance", "x_mean"):
-            if getattr(self, name) <= 0:
-                yield f"{name} must be positive, not {getattr(self, name)}."
+        yield from self._not_positive("variance", "x_mean")
 
     def realize(self, rng: np.random.Generator, shared: np.random.Generator) -> Frame:
         x = shared.exponential(self.x_mean, self.size)
@@ -162,9 +158,7 @@ class CorrelatedGamma(Population):
 
     def setting_faults(self) -> Iterator[str]:
         yield from size_faults(self.size)
-        for name in ("mean", "cv"):
-            if getattr(self, name) <= 0:
-                yield f"{name} must be positive, not {getattr(self, name)}."
+        yield from self._not_positive("mean", "cv")
         if not 0 <= self.r_squared <= 1:
             yield f"r_squared must be from 0 to 1, not {self.r_squared}."
 

@@ -94,18 +94,17 @@ class Rao(ClosedForm):
 
     name = "rao"
     derived_for = "ratio imputation without classes and without a correction factor"
+    _formula = 1
 
     def _of_mean(self, treated: Treated, target: Target) -> np.ndarray:
-        return treated.data.shared(_rao_formulas)[1]
+        return treated.data.shared(_rao_formulas)[self._formula]
 
 
 class RaoFirst(Rao):
     """The first formula of Rao (1990), which uses the x of the respondents only."""
 
     name = "rao-first"
-
-    def _of_mean(self, treated: Treated, target: Target) -> np.ndarray:
-        return treated.data.shared(_rao_formulas)[0]
+    _formula = 0
 
 
 class TwoPhase(ClosedForm):

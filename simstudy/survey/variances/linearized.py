@@ -1,5 +1,7 @@
 """One variance for every method, target and design: the reverse approach, after Shao and Steel (1999).
 
+Σ_s, Σ_r and Σ_o are sums over the sample, its respondents and its nonrespondents; w is the design weight.
+
 Write the estimate of a total as Σ_s w·expected + Σ_r w·s·e. Here `expected` is the variable with its fitted
 mean in the place of each missing value, e is a respondent's residual, and s is that respondent's share in
 the missing values. Each kind of `Treated` works out these terms, and passes them to the functions below.

@@ -99,8 +99,8 @@ class Variance:
     ) -> dict[str, Estimate]:
         """Every target's estimate with this variance, by label. `treated` is what the method returned.
 
-        A study's checks refuse what a variance cannot serve. They do not see a method that a user's own
-        function calls, so here too such a target gets its estimate alone.
+        A study's checks refuse what a variance cannot serve. A method that a user's own function calls
+        escapes those checks. Whatever cannot be served then gets an estimate without a variance.
         """
         found = {}
         for label, target in targets.items():

@@ -1,6 +1,8 @@
 """Rubin's (1987) rule, which combines the data sets of a multiple imputation."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -72,12 +74,6 @@ def rubin(values: Sequence[np.ndarray], variances: Sequence[np.ndarray], degrees
 
 def _combined(each: list[Estimate], degrees: int | None) -> Estimate:
     """A cause that applies to any one data set applies to the pooled estimate."""
-    pooled = rubin([e.value for e in each], [e.variance for e in each], degrees)
-    return Estimate(
-        pooled.value,
-        pooled.variance,
-        df=pooled.df,
-        failed=either(*(e.failed for e in each)),
-        no_variance=either(*(e.no_variance for e in each)),
-        noted=either(*(e.noted for e in each)),
-    )
+    effects = "failed", "no_variance", "noted"
+    causes: dict[str, Any] = {name: either(*(getattr(e, name) for e in each)) for name in effects}
+    return dataclasses.replace(rubin([e.value for e in each], [e.variance for e in each], degrees), **causes)

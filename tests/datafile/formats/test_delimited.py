@@ -9,7 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pydantic import TypeAdapter
 
-from simstudy.datafile import ReadOptions, read_columns, read_text
+from simstudy.datafile.options import ReadOptions
+from simstudy.datafile.read import read_columns
+from simstudy.datafile.text import read_text
 from simstudy.errors import InputError
 
 CLEAN = "name,x,y\nCafé,1200,1350.5\nBolt,35,-41.25\nDyno,15400,7\n"

@@ -8,7 +8,8 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from simstudy.datafile import ReadOptions, read_columns
+from simstudy.datafile.options import ReadOptions
+from simstudy.datafile.read import read_columns
 from simstudy.errors import InputError
 
 FRAME = pd.DataFrame({"s": ["01", "1", "NA"], "n": [7, 8, 9], "x": [0.1, 1.234, 5.0], "y": [2.5, None, 4.0]})

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from simstudy.datafile import ReadOptions, read_columns
+from simstudy.datafile.options import ReadOptions
+from simstudy.datafile.read import read_columns
 from simstudy.errors import InputError
 
 NORTH = [("a", 12, 15), ("b", 40, 38), ("c", 7, 9)]

@@ -9,7 +9,7 @@ import pytest
 
 import simstudy
 from simstudy import InputError
-from simstudy.datafile import read_columns
+from simstudy.datafile.read import read_columns
 from tests.command import simstudy as command
 from tests.datafile.reading import FILES, read, size_and_mean, written
 

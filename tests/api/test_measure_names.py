@@ -1,10 +1,10 @@
-"""A misspelt measure is refused early, and the name of a score that an estimator returns is not."""
+"""A misspelt measure is pointed out before any work, and the name of a score is never refused."""
 
 import pytest
 
 import simstudy
 from simstudy import Estimate, InputError, Precision, per_replicate
-from simstudy.engine import simulate
+from simstudy.api.load import runnable
 from tests.api.studies import mean, study
 
 
@@ -17,23 +17,28 @@ def with_a_local_called_scores(data):
 
 
 @pytest.mark.parametrize("estimator", [mean, with_a_local_called_scores, per_replicate(mean)])
-def test_a_misspelt_measure_is_refused_before_any_work(run, tmp_path, estimator):
-    with pytest.raises(InputError, match="Did you mean 'coverage'"):
-        run(bounding("coverge", estimator))
-    assert not any(tmp_path.iterdir())
+@pytest.mark.parametrize(("name", "meant"), [("coverge", "coverage"), ("RMSE", "rmse")])
+def test_a_misspelt_measure_gets_a_warning_before_any_work_and_an_error_after(
+    run, caplog, estimator, name, meant
+):
+    runnable(bounding(name, estimator))
+    assert [record.levelname for record in caplog.records if f"mean {meant!r}" in record.message] == [
+        "WARNING"
+    ]
+    with pytest.raises(InputError, match="No result was lost"):
+        run(bounding(name, estimator))
 
 
-def test_with_only_built_in_estimators_it_is_refused_without_a_trial():
+def test_with_only_built_in_estimators_it_is_refused_at_once():
     with pytest.raises(InputError, match="unknown measure 'loss'"):
         simstudy.load_study("lee1994").replace(precision=Precision({"loss": 1.0}, 10**6)).study()
 
 
-def test_a_score_is_found_however_the_code_spells_it(run, caplog):
+def test_a_score_is_found_however_the_code_spells_it(run):
     def hidden(data):
         return Estimate(data[:, 0], **{"SCORES".lower(): {"covered": data[:, 0] > 0}})
 
     assert run(bounding("covered", hidden)).summary("covered")["value"].notnull().all()
-    assert "unknown measure" not in caplog.text
 
 
 def test_a_score_may_appear_in_only_some_replicates_of_some_cells(run):
@@ -44,14 +49,14 @@ def test_a_score_may_appear_in_only_some_replicates_of_some_cells(run):
     assert results.summary("big_bias", where={"n": 9})["value"].item() > 1
 
 
-def test_a_name_like_no_measure_is_checked_only_by_the_run(run, monkeypatch):
-    monkeypatch.delattr(simulate, "_scores_in_trial")
+def test_a_name_like_no_measure_gets_no_warning(run, caplog):
     with pytest.raises(InputError, match=r"unknown measure 'xyz'.*No result was lost"):
         run(bounding("xyz", mean))
+    assert "WARNING" not in caplog.text
 
 
-def test_a_trial_that_runs_out_of_time_warns_and_leaves_it_to_the_run(run, monkeypatch, caplog):
-    monkeypatch.setattr(simulate, "_TRIAL_SECONDS", -1.0)
-    with pytest.raises(InputError, match="No result was lost"):
-        run(bounding("coverge", mean))
-    assert "Did you mean 'coverage'" in caplog.text
+def test_no_estimator_is_called_to_check_a_name():
+    """Outside the run, a crash or a hang would not be survived."""
+    calls = []
+    runnable(bounding("rmse_cv", lambda data: calls.append(1) or data[:, 0]))
+    assert not calls
