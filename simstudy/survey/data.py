@@ -182,11 +182,6 @@ class SurveyData:
         return {"no respondent": self.respondents == 0}
 
     @_once
-    def one_respondent(self) -> Causes:
-        """The replicates with exactly one respondent, as a cause."""
-        return {"only one respondent": self.respondents == 1}
-
-    @_once
     def moments(self) -> Moments:
         """Means and sums of squares over the respondents."""
         if self.plan.is_srswor:

@@ -51,6 +51,7 @@ class Moments:
         self.incomplete = self.size_o > 0
         """Whether there is anything to impute."""
         self.no_respondent = {"no respondent": self.m == 0}
+        self.one_respondent = {"only one respondent": self.m == 1}
 
     @cached_property
     def slope(self) -> np.ndarray:

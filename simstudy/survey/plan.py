@@ -33,7 +33,7 @@ class Plan(ABC):
         >>> units = np.array([[0, 4]])  # one sample, which holds the units 0 and 4
         >>> plan.weights(units)
         array([[[3., 3.]]])
-        >>> plan.total_variance(frame.y[units][:, None], units)
+        >>> plan.total_variance(frame.y[units[:, None]], units)
         array([[24.]])
     """
 

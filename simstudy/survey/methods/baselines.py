@@ -84,7 +84,7 @@ class _Respondents(Reweighted):
     variance_notes = NO_CAUSES
 
     def __init__(self, data: SurveyData) -> None:
-        Treated.__init__(self, data, None, failed=data.no_respondent)
+        Treated.__init__(self, data, None, failed=data.moments.no_respondent)
 
     @cached_property
     def mean(self) -> np.ndarray:

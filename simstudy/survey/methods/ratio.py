@@ -106,13 +106,14 @@ class _FromMoments(Predicted):
         names = ("m", "m") if correction == "none" else _MOMENTS[correction[1]]
         above, below = (getattr(moments, name).ravel() for name in names)
         found = _corrected(moments.table, above, below, is_k, data.n, float(data.N))
-        self._slope, self.mean, ordinary, self.squared_correction = found.reshape(4, *moments.shape)
+        self.correction, self.mean, ordinary = found.reshape(3, *moments.shape)
         if data.plan.is_srswor:
             self.mean_variance = ordinary
 
     @cached_property
     def completed(self) -> Mapping[str, np.ndarray]:
-        return {"y": self.data.completed_with(self._slope[..., None] * self.data.x)}
+        slope = self.correction * self.data.moments.slope
+        return {"y": self.data.completed_with(slope[..., None] * self.data.x)}
 
     @cached_property
     def fit(self) -> ClassFit:
@@ -123,11 +124,11 @@ class _FromMoments(Predicted):
 def _corrected(
     table: np.ndarray, above: np.ndarray, below: np.ndarray, is_k: bool, n: int, N: float
 ) -> np.ndarray:
-    """For each replicate: C·B̂, the mean, its ordinary variance under SRSWOR, and C².
+    """For each replicate: the correction factor C, the mean, and its ordinary variance under SRSWOR.
 
     C is c = `above` / `below` (equation 2.8), or the k that follows from it (equation 2.11).
     """
-    found, unit = np.empty((4, table.shape[1])), mean_variance(1.0, n, N)
+    found, unit = np.empty((3, table.shape[1])), mean_variance(1.0, n, N)
     for i in range(table.shape[1]):
         s, factor = at(table, i), divide(above[i], below[i])
         if is_k:
@@ -135,8 +136,7 @@ def _corrected(
         slope, share = factor * slope_of(s), s.size_o * (1 / n)
         gap = s.y_r - slope * s.x_o
         squares = s.yy_r + slope**2 * s.xx_o + s.size_r * share * gap**2
-        found[0, i], found[1, i] = slope, s.y_r - share * gap
-        found[2, i], found[3, i] = unit * squares, factor**2
+        found[0, i], found[1, i], found[2, i] = factor, s.y_r - share * gap, unit * squares
     return found
 
 

@@ -46,7 +46,7 @@ class ClosedForm(Variance):
         raise NotImplementedError
 
     def _causes(self, treated: Treated) -> tuple[Causes, Causes]:
-        return treated.data.one_respondent, NO_CAUSES
+        return treated.data.moments.one_respondent, NO_CAUSES
 
 
 class RespondentsAsSample(ClosedForm):
@@ -82,8 +82,10 @@ class Sarndal(ClosedForm):
         yield from super().faults(frame, plan)
 
     def _of_mean(self, treated: Treated, target: Target) -> np.ndarray:
-        terms = treated.data.shared(_sarndal_terms)[0]
-        return treated.mean_variance + getattr(treated, "squared_correction", 1.0) * terms
+        terms, correction = treated.data.shared(_sarndal_terms)[0], getattr(treated, "correction", None)
+        if correction is None:
+            return treated.mean_variance + terms
+        return _with_terms(treated.mean_variance, correction, terms)
 
     def _causes(self, treated: Treated) -> tuple[Causes, Causes]:
         return treated.data.shared(_sarndal_terms)[1], NO_CAUSES
@@ -153,7 +155,7 @@ def _sarndal_terms(data: SurveyData) -> tuple[np.ndarray, Causes]:
     moments = data.moments
     terms, spread = _sarndal(moments.table, data.n, float(data.N)).reshape(2, *moments.shape)
     lone = {"x is positive for only one respondent": (spread < 1e-12) & moments.incomplete}
-    return terms, {**data.one_respondent, **lone, **moments.no_slope}
+    return terms, {**moments.one_respondent, **lone, **moments.no_slope}
 
 
 def _rao_formulas(data: SurveyData) -> np.ndarray:
@@ -173,6 +175,12 @@ def _sarndal(table: np.ndarray, n: int, N: float) -> np.ndarray:
         sigma2 = divide(residual_variance(s) * per_x_r, spread)
         found[0, i], found[1, i] = ((1 / n - 1 / N) * a0 + (per_r - 1 / n) * a1) * sigma2, spread
     return found
+
+
+@kernel
+def _with_terms(ordinary: np.ndarray, correction: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Equation 3.3. Compiled, it takes one pass over the replicates, where NumPy would take three."""
+    return ordinary + correction * correction * terms
 
 
 @kernel

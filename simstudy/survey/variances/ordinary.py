@@ -165,4 +165,4 @@ class Ordinary(Variance):
     def _causes(self, treated: Treated) -> tuple[Causes, Causes]:
         if treated.is_observed:
             return NO_CAUSES, NO_CAUSES
-        return treated.data.one_respondent, NO_CAUSES
+        return {"only one respondent": treated.data.respondents == 1}, NO_CAUSES
