@@ -133,8 +133,6 @@ def test_an_answer_out_of_range_is_no_answer(solve, changes, message):
         ({"between": 500}, "two numbers"),
         ({"factor": "d", "between": (0, 2)}, "Write 0.0 and 2.0"),
         ({"equals": "80%"}, "must be a number"),
-        ({"measure": "rejecton"}, "Did you mean 'rejection'"),
-        ({"measure": "rmse"}, "needs the truth"),
         ({"where": {"n": 20}}, "cannot fix it"),
         ({"where": {"d": 0.7}}, "unknown d"),
     ],
@@ -143,6 +141,18 @@ def test_a_bad_question_is_refused_before_any_work(solve, tmp_path, changes, mes
     with pytest.raises(InputError, match=message):
         solve(comparison(), **changes)
     assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("measure", "message"), [("rejecton", "Did you mean 'rejection'"), ("rmse", "needs the truth")]
+)
+def test_a_measure_that_may_be_a_score_is_refused_after_the_first_round(
+    solve, caplog, capsys, measure, message
+):
+    with caplog.at_level("INFO", "simstudy"), pytest.raises(InputError, match=message):
+        solve(comparison(), measure=measure)
+    assert "taken for a score" in caplog.records[0].message
+    assert capsys.readouterr().err.count("100% done") == 1
 
 
 def test_failed_replicates_are_told(solve, caplog):
