@@ -9,7 +9,7 @@ reports in which every figure has a Monte Carlo standard error.
 `from_replicates` imports the replicates of other software. `estimate` applies the survey methods to one real
 sample, and `reproduce` runs the studies of the published papers.
 
-Example:
+Examples:
     >>> import numpy as np
     >>> import simstudy
     >>> study = simstudy.Study(

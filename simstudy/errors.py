@@ -15,7 +15,7 @@ class InputError(ValueError):
         *faults: One message for each fault, which says what is wrong and how to put it right. They are kept,
             without repeats, in the attribute `faults`.
 
-    Example:
+    Examples:
         >>> import simstudy
         >>> try:
         ...     simstudy.Study("s", generate=lambda rng: rng.random(), estimators={}, samples=0)
@@ -41,7 +41,7 @@ class RunError(RuntimeError):
 
     Everything that the run did finish is in its store, which `Results` can open. It is a `RuntimeError`.
 
-    Example:
+    Examples:
         >>> import simstudy
         >>> study = simstudy.Study(
         ...     "faulty",

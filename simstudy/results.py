@@ -33,7 +33,7 @@ class Results(StoredResults):
     Args:
         path: The store: a folder such as "study.zarr", or `s3://BUCKET/NAME.zarr`.
 
-    Example:
+    Examples:
         >>> import simstudy
         >>> study = simstudy.Study(
         ...     "means",

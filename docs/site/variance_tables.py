@@ -15,7 +15,7 @@ from simstudy.survey.variances import VARIANCES
 
 PAGE = Path(__file__).parents[1] / "methods" / "variances.md"
 START, END = "<!-- Written by docs/site/variance_tables.py. -->", "<!-- End of the written tables. -->"
-COMMON = ["ordinary", "linearized", "bootstrap", "jackknife", "rubin"]
+COMMON = ["ordinary", "linearized", "bootstrap", "jackknife"]
 """The variances that get a column of their own."""
 
 REQUIRED = {

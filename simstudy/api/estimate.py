@@ -127,7 +127,7 @@ def estimate(
     Returns:
         An object with the estimates in `table`, and the imputed data in `completed`.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> sample = pd.DataFrame({"last": [10, 20, 30, 40, 50, 60], "this": [12, 25, None, 41, None, 70]})
         >>> found = simstudy.estimate(sample, x="last", y="this", population_size=100)

@@ -94,7 +94,7 @@ def from_replicates(
     Raises:
         InputError: If the table or the store cannot be used. Nothing has then been written.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> import simstudy
         >>> frame = pd.DataFrame({"dataset": [1, 2, 3, 4], "b": [0.4, 0.7, 0.5, 0.8]})

@@ -30,7 +30,7 @@ def load_study(study: StudyLike) -> Study | Survey:
     Raises:
         InputError: If there is no such paper or file, or the file has faults.
 
-    Example:
+    Examples:
         >>> import simstudy
         >>> survey = simstudy.load_study("lee1994")
         >>> shorter = survey.replace(samples=100)

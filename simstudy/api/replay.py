@@ -80,7 +80,7 @@ def replay(
         InputError: If `where` does not pick one cell, or the study has changed so that the data would differ.
         RunError: If generating the data raised an error.
 
-    Example:
+    Examples:
         >>> import simstudy
         >>> study = simstudy.Study(
         ...     "dice",

@@ -81,7 +81,7 @@ def run(
         RunError: If the study's code raised an error, or the run could not go on. All other results are
             stored, and `Results(store)` opens them.
 
-    Example:
+    Examples:
         >>> import simstudy
         >>> study = simstudy.Study(
         ...     "means",
@@ -146,7 +146,7 @@ def reproduce(
     Returns:
         The path of each report's page, by the paper's name.
 
-    Example:
+    Examples:
         >>> import simstudy
         >>> pages = simstudy.reproduce("platek1978", "results", samples=50, workers=0)
         >>> pages["platek1978"].as_posix()

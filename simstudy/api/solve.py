@@ -122,7 +122,7 @@ def solve(
             were tried stay in the store.
         RunError: If the study's code raised an error.
 
-    Example:
+    Examples:
         How many observations bring the RMSE of a mean down to 0.42 standard deviations?
 
         >>> import simstudy

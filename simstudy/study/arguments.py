@@ -62,7 +62,7 @@ def per_replicate(function: Callable[..., Any] | None = None, *, compile: bool =
     Returns:
         The marked function, to give to a `Study` or a `Survey`. It can still be called directly.
 
-    Example:
+    Examples:
         >>> import simstudy
         >>> @simstudy.per_replicate
         ... def midrange(sample):

@@ -51,7 +51,7 @@ class Estimate:
         noted: For the text of each note, a mask of the replicates to which it applies. They are counted, and
             are still used in full.
 
-    Example:
+    Examples:
         >>> import simstudy
         >>> def t_interval(data):
         ...     se = data.std(axis=-1, ddof=1) / 5**0.5

@@ -74,7 +74,7 @@ class Precision:
         max_samples: The number of samples at which a cell stops even if it is not yet precise enough. It must
             be at least the study's `samples`.
 
-    Example:
+    Examples:
         >>> import simstudy
         >>> study = simstudy.Study(
         ...     "precise",

@@ -102,7 +102,7 @@ class Measure:
         reference: The label of another estimator, whose sums `formula` can then read as `reference:NAME`. By
             default there is none.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import simstudy
         >>> study = simstudy.Study(

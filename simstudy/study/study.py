@@ -85,7 +85,7 @@ class Study:
     Raises:
         InputError: If the arguments have faults. It names all that can be seen without running the study.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import simstudy
         >>> study = simstudy.Study(

@@ -55,7 +55,7 @@ def read_population(
     Raises:
         InputError: If the data cannot be read without a guess. It names the rows, and the option to set.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> import simstudy
         >>> firms = pd.DataFrame({"turnover": [12.5, 40, 7.25], "wages": [3.1, 9.8, -9]})

@@ -79,7 +79,7 @@ class SurveyData:
         streams: The random streams of the block.
         totals: What `population_totals` gives, if `frame` is only a real sample.
 
-    Example:
+    Examples:
         >>> import numpy as np, pandas as pd, simstudy
         >>> def carried(data):
         ...     return data.estimate_from(np.where(data.responded, data.y, data.x))

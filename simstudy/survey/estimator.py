@@ -38,7 +38,7 @@ class Estimator(Part, ABC):
 
     If the class says `variance = "bootstrap"`, estimates that come without a variance get the bootstrap's.
 
-    Example:
+    Examples:
         >>> import numpy as np, pandas as pd, simstudy
         >>> from simstudy.survey import Estimator
         >>> class Carried(Estimator):
@@ -131,7 +131,7 @@ class Method(Estimator):
     Under a design of random size, samples are filled up with nonrespondents of weight 0. If the method gives
     those no part, say so with `allows_padding = True`; without that, such a design is refused.
 
-    Example:
+    Examples:
         >>> from dataclasses import dataclass
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import Method, Treated

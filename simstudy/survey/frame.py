@@ -28,7 +28,7 @@ class Frame:
             By default there are none.
         y_name: A second name for y, such as the one that it has in its file. By default "y".
 
-    Example:
+    Examples:
         >>> from simstudy.survey import Frame
         >>> frame = Frame(x=[1, 2, 3], y=[10, 25, 28], columns={"region": ["south", "north", "south"]})
         >>> frame.size, frame.names

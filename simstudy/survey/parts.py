@@ -65,7 +65,7 @@ def columns_of(parts: Collection[Part]) -> tuple[list[str], list[str]]:
 class Population(Part, ABC):
     """The base class for a population of your own. Subclass it as a frozen dataclass, and write `realize`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from simstudy.survey import Frame, Population
         >>> class Farms(Population):
@@ -90,7 +90,7 @@ class Population(Part, ABC):
 class Design(Part, ABC):
     """The base class for a sampling design of your own. Subclass it, and write `plan`.
 
-    Example:
+    Examples:
         >>> from simstudy.survey import SRSWOR, Design, Frame
         >>> class Tenth(Design):
         ...     def plan(self, frame):
@@ -112,7 +112,7 @@ class Design(Part, ABC):
 class Mechanism(Part, ABC):
     """The base class for a response mechanism of your own. Subclass it, and write `probabilities`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from simstudy.survey import Frame, Mechanism
         >>> class LargestRefuse(Mechanism):

@@ -25,7 +25,7 @@ class Plan(ABC):
         n: The sample size, or its expected value if the size is random.
         inclusion: The inclusion probability of each unit of the frame, as an array of length `N`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from simstudy.survey import SRSWOR, Frame
         >>> frame = Frame(x=None, y=[3, 1, 4, 1, 5, 9])

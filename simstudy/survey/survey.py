@@ -59,7 +59,7 @@ class Survey:
             to their groups. Labels that it leaves out go into the group "other".
         source: Where the study came from. `load_study` fills it in.
 
-    Example:
+    Examples:
         >>> import simstudy
         >>> from simstudy import survey
         >>> study = survey.Survey(

@@ -99,7 +99,7 @@ class TotalTarget(Target):
             with a figure of its own, labelled `label[value]`.
         domain: One value of `by`, if only that domain is wanted.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import Mean, TotalTarget
         >>> sample = pd.DataFrame({"y": [12, None, 33, 47], "staff": [1, 2, 2, 5], "area": list("aabb")})
@@ -134,7 +134,7 @@ class MeanTarget(Target):
             with a figure of its own, labelled `label[value]`.
         domain: One value of `by`, if only that domain is wanted.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import Mean, MeanTarget
         >>> sample = pd.DataFrame({"y": [12, None, 33, 47], "staff": [1, 2, 2, 5], "area": list("aabb")})
@@ -165,7 +165,7 @@ class RatioTarget(Target):
             with a figure of its own, labelled `label[value]`.
         domain: One value of `by`, if only that domain is wanted.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import Mean, RatioTarget
         >>> sample = pd.DataFrame({"y": [12, None, 33, 47], "staff": [1, 2, 2, 5], "area": list("aabb")})
@@ -201,7 +201,7 @@ class ProportionTarget(Target):
             with a figure of its own, labelled `label[value]`.
         domain: One value of `by`, if only that domain is wanted.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import Mean, ProportionTarget
         >>> sample = pd.DataFrame({"y": [12, None, 33, 47], "staff": [1, 2, 2, 5], "area": list("aabb")})
@@ -245,7 +245,7 @@ class QuantileTarget(Target):
     References:
         Woodruff (1952).
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import Mean, QuantileTarget
         >>> sample = pd.DataFrame({"y": [12, None, 33, 47], "staff": [1, 2, 2, 5], "area": list("aabb")})

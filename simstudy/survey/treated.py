@@ -72,7 +72,7 @@ class Treated:
         failed: For each cause, a mask of (sample, response) of the replicates that have no estimate.
         noted: Likewise, of the replicates that are used in full, and counted under the cause.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import Method, Treated
         >>> class CarryForward(Method):

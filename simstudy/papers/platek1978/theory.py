@@ -77,7 +77,7 @@ def platek_gray(estimator: Adjustment, frame: Frame, plan: Plan, mechanism: Mech
     References:
         Platek and Gray (1978), Table 2 and equations 6.1 and 6.2.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from simstudy.survey import SRSWOR, Duplication, Frame, Uniform, Weighting, platek_gray
         >>> frame = Frame(x=np.arange(1000), y=1.1 * np.arange(1000))

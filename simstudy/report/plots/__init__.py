@@ -19,7 +19,7 @@ class Plots:
     Matplotlib settings are not touched. Figures of a measure average over the factors that they do not show,
     as tables do, but keep targets apart, and size apart from power. MCSE is the Monte Carlo standard error.
 
-    Example:
+    Examples:
         >>> import simstudy
         >>> study = simstudy.Study(
         ...     "means",

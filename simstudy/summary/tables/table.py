@@ -55,7 +55,7 @@ class Table:
         caption: The title above the table. By default there is none.
         notes: The sentences below the table. By default there are none.
 
-    Example:
+    Examples:
         >>> import pandas as pd
         >>> import simstudy
         >>> frame = pd.DataFrame({"bias": [0.123, -1.5]}, pd.Index(["ratio", "mean"], name="method"))

@@ -41,7 +41,7 @@ class Cluster(Design):
             cluster's units. A column is added up over each cluster, unless it is constant within every
             cluster, in which case its value is the cluster's size. By default probabilities are equal.
 
-    Example:
+    Examples:
         >>> from simstudy.survey import Cluster, Frame
         >>> frame = Frame(x=None, y=range(8), columns={"school": list("aabbcccc")})
         >>> Cluster("school", 2, within=2).plan(frame).inclusion.round(2)

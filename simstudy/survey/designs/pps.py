@@ -39,7 +39,7 @@ class PPS(Design):
         n: The sample size, from 1 to the number of units in the population.
         on: The column of sizes, all of which must be positive. By default "x".
 
-    Example:
+    Examples:
         >>> from simstudy.survey import PPS, Frame
         >>> PPS(2).plan(Frame(x=[10, 20, 100], y=[12, 19, 104])).inclusion.round(3)
         array([0.333, 0.667, 1.   ])
@@ -73,7 +73,7 @@ class Poisson(Design):
         on: A column of positive sizes, to which the probabilities are proportional as under `PPS`.
             By default all units have the same probability.
 
-    Example:
+    Examples:
         >>> from simstudy.survey import Frame, Poisson
         >>> Poisson(2, on="x").plan(Frame(x=[1, 2, 3, 4], y=[2, 3, 7, 8])).inclusion
         array([0.2, 0.4, 0.6, 0.8])
@@ -111,7 +111,7 @@ class Systematic(Design):
             default) treats the list as shuffled, and is too large if y follows the order.
             "successive-differences" uses the differences between neighbouring sampled units.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from simstudy.survey import Frame, Systematic
         >>> plan = Systematic(3).plan(Frame(x=None, y=range(12)))

@@ -30,7 +30,7 @@ class SRSWOR(Design):
     Args:
         n: The sample size, from 1 to the number of units in the population.
 
-    Example:
+    Examples:
         >>> from simstudy.survey import SRSWOR, Frame
         >>> SRSWOR(2).plan(Frame(x=None, y=[3, 1, 4, 1, 5])).inclusion
         array([0.4, 0.4, 0.4, 0.4, 0.4])
@@ -54,7 +54,7 @@ class Census(Design):
     Use it to study the error from nonresponse without any sampling error. It has no settings. In a study
     file it is `kind = "census"`.
 
-    Example:
+    Examples:
         >>> from simstudy.survey import Census, Frame
         >>> Census().plan(Frame(x=None, y=[3, 1, 4])).inclusion
         array([1., 1., 1.])
@@ -83,7 +83,7 @@ class Stratified(Design):
         minimum: The smallest sample that an allocation gives a stratum, at least 1. By default 2.
         sizes: The sample size of every stratum, by its label, in place of `n` and an allocation.
 
-    Example:
+    Examples:
         >>> from simstudy.survey import Frame, Stratified
         >>> frame = Frame(x=None, y=range(6), columns={"size": ["small"] * 4 + ["large"] * 2})
         >>> Stratified("size", sizes={"small": 2, "large": 2}).plan(frame).inclusion

@@ -28,7 +28,7 @@ class ClassFit(Fit):
             By default it is 1, which makes B̂ the mean of the respondents.
         classes: The name of the column of classes. By default the sample is one class.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import ClassFit, Method, Predicted, Traits
         >>> class RootRatio(Method):

@@ -55,7 +55,7 @@ class Fit(Smoother):
     Write `predict`, `shares` and the property `leverage`. All three return finite arrays of
     (sample, response, unit). The properties `failed`, `no_variance` and `noted` may name causes.
 
-    Example:
+    Examples:
         >>> import numpy as np, pandas as pd, simstudy
         >>> from simstudy.survey import Fit, Method, Predicted, Traits
         >>> class MeanOfRatios(Fit):

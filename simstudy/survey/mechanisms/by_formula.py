@@ -39,7 +39,7 @@ class FormulaMechanism(Mechanism):
         within: With `clusters`, the probability that a unit responds if its cluster takes part, as a
             number or a formula. By default 1. The rate counts both kinds of nonresponse.
 
-    Example:
+    Examples:
         >>> from simstudy.survey import FormulaMechanism, Frame
         >>> frame = Frame(x=None, y=[10, 20, 30], columns={"sector": ["trade", "goods", "goods"]})
         >>> mechanism = FormulaMechanism("a - 0.3*(sector == 'trade')", solve="a")

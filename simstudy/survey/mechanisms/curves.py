@@ -27,7 +27,7 @@ class Uniform(Mechanism):
     The data are then missing completely at random, so use it as the baseline for other mechanisms. It has
     no settings. In a study file it is `kind = "uniform"`.
 
-    Example:
+    Examples:
         >>> from simstudy.survey import Frame, Uniform
         >>> Uniform().probabilities(Frame(x=None, y=[10, 20, 30]), rate=0.3)
         array([0.7, 0.7, 0.7])
@@ -59,7 +59,7 @@ class Logistic(Mechanism):
     References:
         Mechanism 5.1 of Beaumont (2000) is `Logistic("y", "increasing", intercept=4, floor=0.2)`.
 
-    Example:
+    Examples:
         >>> from simstudy.survey import Frame, Logistic
         >>> frame = Frame(x=None, y=[10, 20, 30])
         >>> Logistic("y", "increasing").probabilities(frame, rate=0.5).round(2)
@@ -141,7 +141,7 @@ class LogLog(Mechanism):
     References:
         Beaumont (1999), mechanism 4.2.
 
-    Example:
+    Examples:
         >>> from simstudy.survey import Frame, LogLog
         >>> frame = Frame(x=None, y=[10, 20, 30])
         >>> LogLog("y", "increasing", slope=0.1).probabilities(frame, rate=0.3).round(2)
@@ -187,7 +187,7 @@ class Exponential(Mechanism):
     References:
         Rancourt, Lee and Särndal (1994), mechanisms M2 to M5.
 
-    Example:
+    Examples:
         >>> from simstudy.survey import Exponential, Frame
         >>> frame = Frame(x=None, y=[10, 20, 30])
         >>> Exponential("y", "increasing").probabilities(frame, rate=0.3).round(2)

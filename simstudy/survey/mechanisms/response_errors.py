@@ -45,7 +45,7 @@ class WithErrors(Mechanism):
     References:
         Platek and Gray (1978), equations 4.4 and 4.5.
 
-    Example:
+    Examples:
         >>> from dataclasses import dataclass
         >>> from simstudy.survey import Exponential, WithErrors
         >>> @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class UniformWithErrors(WithErrors, Uniform):
     References:
         Platek and Gray (1978), equations 4.4 and 4.5.
 
-    Example:
+    Examples:
         A unit that responds with probability 0.8 is replaced by its record with probability 0.2 × 0.6:
 
         >>> import numpy as np
@@ -162,7 +162,7 @@ class LogisticWithErrors(WithErrors, Logistic):
     References:
         Platek and Gray (1978), equations 4.4 and 4.5.
 
-    Example:
+    Examples:
         >>> from simstudy.survey import Frame, LogisticWithErrors
         >>> mechanism = LogisticWithErrors("y", "increasing", record_probability=0.6)
         >>> response = mechanism.probabilities(Frame(x=None, y=[10, 20, 30]), rate=0.5)

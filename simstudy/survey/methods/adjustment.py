@@ -88,7 +88,7 @@ class Weighting(Adjustment):
     References:
         Platek and Gray (1978), methods (a) and (c) of Table 1.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import Weighting
         >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})
@@ -119,7 +119,7 @@ class Duplication(Adjustment):
     References:
         Platek and Gray (1978), methods (b) and (d) of Table 1.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import Duplication
         >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})
@@ -157,7 +157,7 @@ class Historical(Adjustment):
     References:
         Platek and Gray (1978), methods (e1) and (e2) of Table 1, and equation 4.2.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import Historical
         >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})

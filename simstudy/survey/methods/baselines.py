@@ -23,7 +23,7 @@ class FullResponse(Method):
     Args:
         variance: "ordinary" or "linearized", which here are both the design's variance estimate; or "none".
 
-    Example:
+    Examples:
         >>> import simstudy
         >>> from simstudy.survey import FullResponse
         >>> study = simstudy.load_study("beaumont1999")
@@ -59,7 +59,7 @@ class RespondentMean(Method):
     References:
         Rancourt, Lee and Särndal (1994), section 5.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import RespondentMean
         >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})

@@ -69,7 +69,7 @@ class Calibration(ModelWeighting):
     References:
         Deville and Särndal (1992), for the distances.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import Calibration
         >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})

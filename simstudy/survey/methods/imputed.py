@@ -61,7 +61,7 @@ class Predicted(Imputed):
         failed: For each further cause, a mask of (sample, response) of the replicates without an estimate.
         noted: Likewise, of the replicates that are used in full, and counted under the cause.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import ClassFit, Method, Predicted, Traits
         >>> class ByStaff(Method):

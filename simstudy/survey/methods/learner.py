@@ -54,7 +54,7 @@ class Learner(Method):
     References:
         Dagdoug, Goga and Haziza (2025).
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import Learner
         >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})

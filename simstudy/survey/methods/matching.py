@@ -48,7 +48,7 @@ class Matching(Repeatable):
     References:
         Yang and Kim (2020), for the variance of matching on a prediction.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import Matching
         >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})

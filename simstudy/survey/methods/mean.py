@@ -31,7 +31,7 @@ class Mean(Method):
     References:
         Rao and Shao (1992), for the jackknife.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import Mean
         >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})
@@ -77,7 +77,7 @@ class HotDeck(Repeatable, Mean):
     References:
         Rao and Shao (1992), for the jackknife; Rubin (1981, 1987), for multiple imputation.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import HotDeck
         >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})

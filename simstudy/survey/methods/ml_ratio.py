@@ -44,7 +44,7 @@ class MLRatio(SelectionEstimator):
     References:
         Beaumont (1999), equations 3.3 and 3.4, after Greenlees, Reece and Zieschang (1982).
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import MLRatio
         >>> sample = pd.DataFrame({"x": range(1, 31)})

@@ -37,7 +37,7 @@ class NearestNeighbour(Method):
     References:
         Lee, Rancourt and Särndal (1994), section 2.2.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import NearestNeighbour
         >>> sample = pd.DataFrame({"x": [10, 20, 28, 40, 55, 60], "y": [12, 25, None, 41, None, 70]})
@@ -71,7 +71,7 @@ class MultipleNearestNeighbour(AlwaysMultiple):
     References:
         Lee, Rancourt and Särndal (1994), section 2.2.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import MultipleNearestNeighbour
         >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})

@@ -40,7 +40,7 @@ class Propensity(ModelWeighting):
     References:
         Kim and Kim (2007), for the linearized variance.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import Propensity
         >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})
@@ -102,7 +102,7 @@ class DoublyRobust(ModelWeighting):
     References:
         Robins, Rotnitzky and Zhao (1994).
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import DoublyRobust
         >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})

@@ -52,7 +52,7 @@ class Ratio(Method):
     References:
         Rancourt, Lee and Särndal (1994), equations 2.8 and 2.11 for the corrections.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import Ratio
         >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})
@@ -160,7 +160,7 @@ class MultipleRatio(AlwaysMultiple):
     References:
         Lee, Rancourt and Särndal (1994), section 2.1.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import MultipleRatio
         >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})

@@ -66,7 +66,7 @@ class Regression(Repeatable):
         Beaumont (2000): equations 2.5 and 3.2 for the estimator, section 4 for "robust", and equations 3.5
         and 3.6 for the two-phase variances.
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import Regression
         >>> sample = pd.DataFrame({"x": [10, 20, 30, 40, 50, 60], "y": [12, 25, None, 41, None, 70]})

@@ -44,7 +44,7 @@ class RobustRatio(SelectionEstimator):
     References:
         Beaumont (1999).
 
-    Example:
+    Examples:
         >>> import pandas as pd, simstudy
         >>> from simstudy.survey import RobustRatio
         >>> sample = pd.DataFrame({"x": range(1, 31)})

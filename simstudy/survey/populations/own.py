@@ -69,7 +69,7 @@ class ModelPopulation(Population):
         correlation: The correlation of the `normals`, which is required with them. Give one number for
             all pairs (0 if they are independent), or a positive definite matrix as a tuple of rows.
 
-    Example:
+    Examples:
         >>> from numpy.random import default_rng
         >>> from simstudy.survey import ModelPopulation
         >>> variables = {"x": "gamma(2, 10)", "large": "x > 30", "y": "2*x + normal(0, 5)"}

@@ -39,7 +39,7 @@ class GammaPopulation(Population):
     References:
         Rancourt, Lee and Särndal (1994); Lee, Rancourt and Särndal (1994).
 
-    Example:
+    Examples:
         >>> from numpy.random import default_rng
         >>> from simstudy.survey import GammaPopulation
         >>> frame = GammaPopulation(size=100_000, b=1.5, d=4.5).realize(default_rng(1), default_rng(2))
@@ -98,7 +98,7 @@ class LinearPopulation(Population):
     References:
         Beaumont (1999), equation 4.1.
 
-    Example:
+    Examples:
         >>> from numpy.random import default_rng
         >>> from simstudy.survey import LinearPopulation
         >>> population = LinearPopulation(size=100_000, b=1.5, variance=4.5, power=1)
@@ -141,7 +141,7 @@ class CorrelatedGamma(Population):
         cv: The coefficient of variation of x, and of y. A positive number.
         r_squared: The squared correlation of x and y, from 0 to 1.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> from simstudy.survey import CorrelatedGamma
         >>> population = CorrelatedGamma(size=100_000, cv=0.8, r_squared=0.64)
@@ -188,7 +188,7 @@ class AreaPopulation(Population):
         growth: How far the mean of y lies above the mean of x, such as 0.05 for 5%. It must be above −1,
             and is 0 by default.
 
-    Example:
+    Examples:
         >>> from numpy.random import default_rng
         >>> from simstudy.survey import AreaPopulation
         >>> frame = AreaPopulation(size=6, areas=(2, 3)).realize(default_rng(1), default_rng(2))

@@ -41,7 +41,7 @@ class Traits:
         closed_forms: The variances of the papers that were derived for this very method. Only built-in
             methods have any.
 
-    Example:
+    Examples:
         >>> from simstudy.survey import Ratio, Traits
         >>> Ratio(classes="industry").variance_traits == Traits(fit="class-ratio")
         True
