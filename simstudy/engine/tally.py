@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simstudy.engine.failures import Cause, count_causes, merge_causes
+from simstudy.engine.inputs import Input
 from simstudy.engine.outcome import FIGURES, Outcome, Shape, interval
 from simstudy.engine.sums import Addend, add_score, append, own_score, sum_by_sample, widened
 from simstudy.study.estimate import WrongReturnError
@@ -52,6 +53,8 @@ class Tally:
     """The sums, each an array of (column, statistic, group)."""
     replicates: list[Kept] = field(default_factory=list)
     witnesses: np.ndarray | None = None
+    inputs: list[frozenset[Input]] = field(default_factory=list)
+    """For each column, the files and variables that were read for it. The list is empty if none were."""
     grain: int = 1
     """The fewest samples that are worth a span of their own."""
     messages: dict[str, str] = field(default_factory=dict)

@@ -248,7 +248,7 @@ class Walk:
         if module is None or name == "__main__":
             return True
         place = getattr(module, "__file__", None) or next(iter(getattr(module, "__path__", [])), None)
-        if place is None or _is_installed(place):
+        if place is None or is_installed(place):
             return False
         self.modules.add(module)
         return True
@@ -352,18 +352,24 @@ def _is_written(function: FunctionType, generating: bool) -> bool:
     file = function.__code__.co_filename
     if file == "<string>":
         return not (generating and function.__name__.startswith("__") and function.__name__ != "__call__")
-    return not (_is_installed(file) and function.__globals__.get("__name__") in sys.stdlib_module_names)
+    return not (is_installed(file) and function.__globals__.get("__name__") in sys.stdlib_module_names)
 
 
 def _library_name(value: Any) -> str:
     return f"{value.__module__.partition('.')[0]}.{value.__qualname__}"
 
 
-@functools.cache
-def _is_installed(file: str) -> bool:
-    roots = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+@functools.lru_cache(maxsize=4096)
+def is_installed(file: str) -> bool:
+    """Whether a file belongs to Python, to an installed library or to simstudy, and so not to the user."""
     path = Path(file).resolve()
-    return any(path.is_relative_to(Path(root).resolve()) for root in [*roots, str(PACKAGE_FOLDER)])
+    return any(path.is_relative_to(root) for root in _installed_roots())
+
+
+@functools.cache
+def _installed_roots() -> list[Path]:
+    roots = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+    return [Path(root).resolve() for root in [*roots, str(PACKAGE_FOLDER)]]
 
 
 def _users_modules(names: list[str]) -> Iterator[ModuleType]:
@@ -377,7 +383,7 @@ def _users_modules(names: list[str]) -> Iterator[ModuleType]:
 def _would_be_users(module: str) -> bool:
     spec = importlib.util.find_spec(module.partition(".")[0])
     places = spec and ([spec.origin] if spec.has_location else spec.submodule_search_locations)
-    return any(not _is_installed(place) for place in places or ())
+    return any(not is_installed(place) for place in places or ())
 
 
 def _cell_value(cell: Any) -> Any:

@@ -5,7 +5,7 @@ import hashlib
 import json
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from zarr.storage import MemoryStore, StorePath
 
 from simstudy.engine import witness
 from simstudy.engine.failures import Cause
+from simstudy.engine.inputs import Input
 from simstudy.store.backends import Location
 from simstudy.store.manifest import USUAL_VARIABLES, Manifest
 from simstudy.study.measures import GROUPS, RETURNED
@@ -32,6 +33,10 @@ RECORDS = "time-and-witness"
 
 These differ from run to run, so the array has no metadata file and is not part of the Zarr group.
 """
+INPUTS = "what-was-read"
+"""The array that holds, for each result, the files and variables that its code read. It is hidden too."""
+UNRECORDED = Input("generate", "unseen", "inputs that were not recorded")
+"""What stands for the inputs of a result that an older format holds."""
 TIMINGS = 2 * GROUPS
 """The length of the timings in a record: a count of replicates, and their CPU seconds, for each group."""
 RECORD_LENGTH = TIMINGS + math.prod(witness.SHAPE)
@@ -71,6 +76,8 @@ def specs(manifest: Manifest) -> dict[str, ArraySpec]:
     }
     if manifest.format > 1:
         arrays[RECORDS] = by_cell("float64", 0, record=(RECORD_LENGTH,) * 2)
+    if manifest.format > 2:
+        arrays[INPUTS] = by_cell("str", "")
     if responses:
         axes = {"sample": (manifest.capacity, manifest.sample_chunk), "response": (responses, responses)}
         names = map(array_of, [*USUAL_VARIABLES, *manifest.variables])
@@ -137,7 +144,7 @@ def documents(manifest: Manifest) -> dict[str, dict[str, Any]]:
 
     The root comes last. It holds a copy of all the others, so writing it is what makes a change take effect.
     """
-    hidden = [RECORDS, *manifest.moving]
+    hidden = [RECORDS, INPUTS, *manifest.moving]
     arrays = {name: array_document(spec) for name, spec in specs(manifest).items() if name not in hidden}
     consolidated = {"kind": "inline", "must_understand": False, "metadata": arrays}
     root = {"zarr_format": 3, "node_type": "group", "attributes": manifest.to_attributes()}
@@ -220,6 +227,26 @@ def decode_log(text: str, samples_done: int) -> CauseLog:
     return CauseLog()
 
 
+def encode_inputs(inputs: Mapping[tuple[int, ...], frozenset[Input]], done: np.ndarray) -> np.ndarray:
+    """Return the entries of `INPUTS` for results with `done` samples. Each is `[samples, inputs]` in JSON."""
+    texts = np.full(done.shape, "", object)
+    for at in map(tuple, np.argwhere(done).tolist()):
+        texts[at] = _inputs_entry(int(done[at]), inputs.get(at, frozenset()))
+    return texts
+
+
+@functools.lru_cache(maxsize=1024)
+def _inputs_entry(samples: int, inputs: frozenset[Input]) -> str:
+    return json.dumps([samples, sorted(inputs)])
+
+
+@functools.lru_cache(maxsize=1024)
+def decode_inputs(text: str) -> tuple[int, frozenset[Input]]:
+    """Return the samples that an entry of `INPUTS` covers, and their inputs."""
+    samples, inputs = json.loads(text or "[0, []]")
+    return samples, frozenset(Input(*each) for each in inputs)
+
+
 class ParsedCause(NamedTuple):
     """What the text of a cause says about the exception behind it."""
 
@@ -233,7 +260,7 @@ class ParsedCause(NamedTuple):
 def parse_cause(text: str) -> ParsedCause:
     """Split the text of a cause into fields. No other code may look inside that text.
 
-    Formats 1 and 2 store an exception only as the line that `engine.failures.describe` writes, such as
+    A store holds an exception only as the line that `engine.failures.describe` writes, such as
     `ValueError: no donors (in impute, line 12)`.
     """
     return ParsedCause(text, text.partition(":")[0], bool(re.search(r" \(in .+, line \w+\)$", text)))

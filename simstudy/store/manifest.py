@@ -23,7 +23,7 @@ from simstudy.study.measures import GROUPS, STATISTICS, Catalogue, returned_scor
 from simstudy.study.study import Cell, Study, kept_responses
 from simstudy.version import __version__
 
-FORMAT = 2
+FORMAT = 3
 """The store format that this version writes, and the newest that it reads."""
 USUAL_VARIABLES = ("estimate", "variance", "low", "high", "truth")
 """The arrays of kept replicates that every store has, unless it keeps none."""
@@ -196,7 +196,9 @@ class Manifest:
 
     def to_attributes(self) -> dict[str, Any]:
         """Return the attributes of the store's root: the format, the manifest as JSON, and its checksum."""
-        names = (each.name for each in dataclasses.fields(self) if each.init and each.name != "format")
+        names = [each.name for each in dataclasses.fields(self) if each.init]
+        if self.format < 3:
+            names.remove("format")
         text = self._text or json.dumps({name: getattr(self, name) for name in names})
         return {"simstudy_format": self.format, "manifest": text, "manifest_sha256": _sha256(text)}
 
@@ -207,7 +209,9 @@ class Manifest:
         if not isinstance(text, str) or attributes.get("manifest_sha256") != _sha256(text):
             return None
         fields = json.loads(text)
-        manifest = cls(**(format1.upgrade_fields(fields) if format1.wrote(fields) else fields))
+        if format1.wrote(fields):
+            fields = format1.upgrade_fields(fields)
+        manifest = cls(**{"format": 2} | fields)  # Later formats say which they are within the checked text.
         object.__setattr__(manifest, "_text", text)
         return manifest
 

@@ -11,6 +11,7 @@ import numpy as np
 import zarr
 
 from simstudy.engine import witness
+from simstudy.engine.inputs import Input
 from simstudy.errors import InputError, RunError
 from simstudy.store import layout
 from simstudy.store.backends import Location, locate
@@ -59,7 +60,7 @@ class Store:
     @property
     def result_arrays(self) -> list[str]:
         """The names of the arrays to which results are written."""
-        names = "sums", "samples_done", "causes", layout.RECORDS, *self.kept.values()
+        names = "sums", "samples_done", "causes", layout.RECORDS, layout.INPUTS, *self.kept.values()
         return [name for name in names if name in self.arrays]
 
     def sample_chunks(self, samples: int) -> range:
@@ -143,6 +144,20 @@ class Store:
         texts = self.read("causes", tile, required=bool(done.any()))
         written = (tuple(at) for at in np.argwhere(texts != "").tolist())
         return {at: layout.decode_log(texts[at], done[at]) for at in written}
+
+    def inputs(self, tile: Tile, done: np.ndarray) -> dict[tuple[int, ...], frozenset[Input]]:
+        """Read the inputs of a tile's results, by position in the tile. Those without any are left out."""
+        begun = [tuple(at) for at in np.argwhere(done).tolist()]
+        if layout.INPUTS not in self.arrays or not begun:
+            return dict.fromkeys(begun, frozenset([layout.UNRECORDED]))
+        texts, found = self.read(layout.INPUTS, tile, required=True), {}
+        for at in begun:
+            samples, inputs = layout.decode_inputs(texts[at])
+            if samples < done[at]:
+                raise DamageError(self.location, self.key(layout.INPUTS, tile), "is older than the sums")
+            if inputs:
+                found[at] = inputs
+        return found
 
     def attachment(self, name: str) -> dict[str, np.ndarray]:
         """Read an attached table, such as a realized population, as columns by name."""

@@ -19,7 +19,7 @@ from simstudy.store import format1, layout
 from simstudy.store.backends import Location
 from simstudy.store.layout import ASIDE, Tile
 from simstudy.store.manifest import Manifest
-from simstudy.store.reader import DamageError, Store
+from simstudy.store.reader import DamageError, Store, samples_done
 from simstudy.study.study import Attachment
 
 ATTACHMENTS = "attachments"
@@ -135,6 +135,10 @@ def _copy_tile(old: Store, new: Store, tile: Tile, region: tuple[slice, ...]) ->
                 _copy_sums(old.manifest, new.manifest, np.asarray(old.arrays[name][region]), values)
             elif name in old.result_arrays:
                 values = np.asarray(old.arrays[name][new.selection(name, tile, chunk)])
+            elif name == layout.INPUTS:
+                done = samples_done(np.asarray(old.arrays["sums"][region]))
+                unrecorded = dict.fromkeys(np.ndindex(done.shape), frozenset([layout.UNRECORDED]))
+                values = layout.encode_inputs(unrecorded, done)
             new.write(name, tile, values, chunk)
 
 

@@ -10,6 +10,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from simstudy.engine.failures import Effect
+from simstudy.engine.inputs import Input
 from simstudy.engine.witness import tests_zero_against_truth
 from simstudy.errors import counted
 from simstudy.store.layout import CauseLog, Tile
@@ -46,6 +47,8 @@ class State:
     """Whether it gives no p-value, so that its test is of the value 0, while its truth is not 0."""
     logs: dict[tuple[int, ...], CauseLog] = field(default_factory=dict)
     """The causes of failure, for the results that have any."""
+    inputs: dict[tuple[int, ...], frozenset[Input]] = field(default_factory=dict)
+    """The files and variables that were read, for the results whose code read any."""
     damage: list[str] = field(default_factory=list)
     """A description of each damaged file that was found."""
 
@@ -114,7 +117,7 @@ class State:
         If the precision target has changed, no result counts as precise, so `wanted` may be too high.
         """
         grown = State.empty(manifest)
-        grown.logs = self.logs
+        grown.logs, grown.inputs = self.logs, self.inputs
         for name in ("done", *_FLAGS):
             getattr(grown, name)[tuple(map(slice, self.done.shape))] = getattr(self, name)
         grown.precise &= manifest.precision == self.manifest.precision
@@ -124,8 +127,13 @@ class State:
         """Enter one tile into this state, given its sums."""
         done = samples_done(sums)
         records, logs = store.records(tile, required=bool(done.any())), store.logs(tile, done)
-        for at, log in logs.items():
-            self.logs[tuple(part.start + i for part, i in zip(region, at, strict=True))] = log
+        inputs = store.inputs(tile, done)
+
+        def in_store(at: tuple[int, ...]) -> tuple[int, ...]:
+            return tuple(part.start + i for part, i in zip(region, at, strict=True))
+
+        self.logs.update({in_store(at): log for at, log in logs.items()})
+        self.inputs.update({in_store(at): read for at, read in inputs.items()})
         self.done[region] = done
         self.precise[region] = is_precise(store, sums)
         totals = dict(zip(self.manifest.statistics, np.moveaxis(sums.sum(axis=(-3, -1)), -1, 0), strict=True))

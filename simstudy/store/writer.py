@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from simstudy.engine.failures import MAX_CAUSES, merge_causes
+from simstudy.engine.inputs import Input
 from simstudy.engine.sums import add_to_parts
 from simstudy.engine.tally import Span, Tally
 from simstudy.store import layout
-from simstudy.store.layout import RECORDS, CauseLog, Tile
+from simstudy.store.layout import INPUTS, RECORDS, CauseLog, Tile
 from simstudy.store.manifest import in_order
 from simstudy.store.reader import Store, samples_done, timings_in, witnesses_in
 from simstudy.store.relayout import relayout
@@ -20,6 +21,7 @@ from simstudy.study.study import Cell
 
 Position = tuple[int, ...]
 Logs = dict[Position, CauseLog]
+Inputs = dict[Position, frozenset[Input]]
 
 
 @dataclass(eq=False)
@@ -34,6 +36,7 @@ class _PendingTile:
     """The most samples that any of the tile's results had at the last commit."""
     logs: Logs
     """The logs of causes as they are now."""
+    inputs: Inputs
     replicates: dict[int, list[tuple[Position, int, dict[str, np.ndarray]]]] = field(
         default_factory=lambda: defaultdict(list)
     )
@@ -70,6 +73,8 @@ class Writer:
             timings_in(pending.records[at])[...] += tally.seconds[column]
             if tally.witnesses is not None:
                 witnesses_in(pending.records[at])[...] = tally.witnesses[column]
+            if tally.inputs:
+                pending.inputs[at] = tally.inputs[column].union(pending.inputs.get(at, ()))
             earlier = pending.logs.get(at, CauseLog())
             if tally.causes[column] or earlier.halted:
                 merged = merge_causes([*earlier.causes, *tally.causes[column]], MAX_CAUSES)
@@ -115,13 +120,14 @@ class Writer:
             self.store.write("samples_done", tile, 0)
 
     def _write_details(self, tile: Tile, pending: _PendingTile) -> None:
-        """Write all that must be there before the sums: kept replicates, timings, witnesses and causes."""
+        """Write all that must be there before the sums: kept replicates, records, inputs and causes."""
         store = self.store
         for chunk, pieces in sorted(pending.replicates.items()):
             is_committed = chunk * store.manifest.sample_chunk < pending.reach
             for variable in store.kept:
                 self._write_replicates(variable, tile, chunk, pieces, is_committed)
         store.write(RECORDS, tile, pending.records)
+        write_inputs(store, tile, pending.inputs, samples_done(pending.sums))
         write_causes(store, tile, pending.logs, pending.committed)
 
     def _write_sums(self, tile: Tile, pending: _PendingTile) -> None:
@@ -179,8 +185,8 @@ class Writer:
             if tile not in self._pending:
                 sums = self.store.read("sums", tile)
                 done, records = samples_done(sums), self.store.records(tile)
-                logs = self.store.logs(tile, done)
-                self._pending[tile] = _PendingTile(sums, records, logs, int(done.max()), dict(logs))
+                logs, inputs = self.store.logs(tile, done), self.store.inputs(tile, done)
+                self._pending[tile] = _PendingTile(sums, records, logs, int(done.max()), dict(logs), inputs)
                 self.pending_bytes += sums.nbytes
             yield self._pending[tile], at
 
@@ -190,7 +196,7 @@ def forget(store: Store, stale: np.ndarray) -> None:
     for tile, region in store.tiles():
         if not (stale[region].any() and store.has("samples_done", tile)):
             continue
-        for name in ("samples_done", "sums", "causes", RECORDS, *store.kept.values()):
+        for name in ("samples_done", "sums", "causes", RECORDS, INPUTS, *store.kept.values()):
             chunks = itertools.count() if name in store.kept.values() else [0]
             for chunk in itertools.takewhile(lambda chunk: store.has(name, tile, chunk), chunks):  # noqa: B023
                 values = store.read(name, tile, chunk)
@@ -203,7 +209,7 @@ def discard(store: Store, tile: Tile) -> None:
 
     Its count is deleted last, so that `verify` still finds the damage if this is cut short.
     """
-    for name in ("sums", "causes", RECORDS, *store.kept.values(), "samples_done"):
+    for name in ("sums", "causes", RECORDS, INPUTS, *store.kept.values(), "samples_done"):
         store.location.delete(layout.chunk_key(name, *tile))
 
 
@@ -224,3 +230,8 @@ def write_causes(store: Store, tile: Tile, logs: Logs, committed: Logs | None = 
     for at, log in logs.items():
         texts[at] = layout.encode_logs(before.get(at, CauseLog()), log)
     store.write("causes", tile, texts)
+
+
+def write_inputs(store: Store, tile: Tile, inputs: Inputs, done: np.ndarray) -> None:
+    """Replace a tile's chunk of inputs, for results that have `done` samples."""
+    store.write(INPUTS, tile, layout.encode_inputs(inputs, done))

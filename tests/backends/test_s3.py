@@ -69,7 +69,7 @@ def test_a_released_store_is_migrated_and_takes_another_layout(tmp_path, bucket,
     bucket.delete_object(Bucket="studies", Key="old.zarr/.lock")
     grown = stores.study_of("looped", stores.GROWN)
     run(grown, url, accept=VOUCHED)
-    assert open_store(url).manifest.format == 2
+    assert open_store(url).manifest.format == 3
     assert_gives(Results(url), expected[stores.GROWN])
     wider = grown.replace(samples=600, measures={"large": lambda estimate: estimate > 1})
     for store in (url, tmp_path / "looped.zarr"):
