@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from simstudy.api.load import StudyLike, load_with, runnable
+from simstudy.engine.failures import parse_cause
 from simstudy.errors import InputError, RunError, refuse, unknown
 from simstudy.papers import NAMES
 from simstudy.runner.backend import Backend
 from simstudy.runner.driver import fill
 from simstudy.store.backends import locate
 from simstudy.store.growth.changes import Consent
-from simstudy.store.layout import parse_cause
 from simstudy.store.reader import read_manifest
 from simstudy.store.status import describe, listed, status_of
 from simstudy.study.checks import count_faults, doubts
@@ -45,14 +45,15 @@ def run(
     client: "Client | None" = None,
     recompute: bool = False,
     accept_changes: str | Collection[str] = (),
+    redo: str | Collection[str] = (),
     timeout: float | None = None,
 ) -> "Results":
     """Run a study, save its results in a store, and return them.
 
     Only what the store lacks is computed. So the same call starts a study, resumes it after an interruption,
     and extends it after you have added samples, levels or estimators. The results do not depend on the number
-    of workers. If a part of the study has changed since its results were stored, the run is refused unless
-    you pass `recompute` or `accept_changes`.
+    of workers. If a part of the study, or a file or an environment variable that it reads, has changed since
+    its results were stored, the run is refused unless you pass `recompute`, `redo` or `accept_changes`.
 
     Give at most one of `workers`, `scheduler`, `cluster` and `client`.
 
@@ -70,6 +71,9 @@ def run(
         accept_changes: The parts whose results are to be kept although they have changed, as a list or as
             one text with commas. Name a part by its label, as "FACTOR=LABEL", or as "generate", "prepare",
             "truth" or "block". "all" accepts every change that can be accepted. By default none.
+        redo: The parts whose results are to be discarded and computed again, whether or not they have
+            changed. They are named as for `accept_changes`, and "all" starts the store afresh. By default
+            none.
         timeout: The seconds after which one call of the study's code is stopped and counted as an error.
             By default there is no limit.
 
@@ -78,8 +82,8 @@ def run(
 
     Raises:
         InputError: Before any work, if the study has faults or does not match the store.
-        RunError: If the study's code raised an error, or the run could not go on. All other results are
-            stored, and `Results(store)` opens them.
+        RunError: If the study's code raised an error, a file that it reads was edited meanwhile, or the run
+            could not go on. All other results are stored, and `Results(store)` opens them.
 
     Examples:
         >>> import simstudy
@@ -99,7 +103,7 @@ def run(
     checked = runnable(study)
     store = default_store(checked) if store is None else store
     with contextlib.closing(Backend(workers, scheduler, cluster, client, timeout)) as backend:
-        run_on(backend, checked, store, consent_to(recompute, accept_changes))
+        run_on(backend, checked, store, consent_to(recompute, accept_changes, redo))
     from simstudy.results import Results
 
     return Results(store)
@@ -193,15 +197,20 @@ def run_on(backend: Backend, study: Study, store: str | os.PathLike[str], consen
     )
 
 
-def consent_to(recompute: bool, accept_changes: str | Collection[str] | None) -> Consent:
-    """Check the arguments `recompute` and `accept_changes`. One text may name several parts, with commas."""
-    if isinstance(accept_changes, str):
-        accept_changes = [name.strip() for name in next(csv.reader([accept_changes]), [])]
-    if not isinstance(accept_changes, Collection | None):
-        raise InputError(
-            f'accept_changes must name parts, as in ["generate"], or be "all", not {accept_changes!r}.'
-        )
-    return Consent(recompute, [str(name) for name in accept_changes or ()])
+def consent_to(
+    recompute: bool, accept_changes: str | Collection[str] | None, redo: str | Collection[str] | None = None
+) -> Consent:
+    """Check the arguments of these names."""
+    return Consent(recompute, _part_names("accept_changes", accept_changes), _part_names("redo", redo))
+
+
+def _part_names(argument: str, given: str | Collection[str] | None) -> list[str]:
+    """Return the parts that an argument names. One text may name several, with commas."""
+    if isinstance(given, str):
+        return [name.strip() for name in next(csv.reader([given]), [])]
+    if not isinstance(given, Collection | None):
+        raise InputError(f'{argument} must name parts, as in ["generate"], or be "all", not {given!r}.')
+    return [str(name) for name in given or ()]
 
 
 def default_store(study: Study) -> str:

@@ -28,6 +28,10 @@ def run(
     samples: _Samples = None,
     seed: _Seed = None,
     *,
+    redo: Annotated[
+        list[str] | None,
+        Option(metavar="PART,...|all", help="Discard and redo the results of these parts, changed or not."),
+    ] = None,
     dry_run: Annotated[
         bool, Option("--dry-run", help="Only show the cells, replicates, time and disk a run would take.")
     ] = False,
@@ -42,7 +46,8 @@ def run(
     recompute, accept_changes = running.pop("recompute"), running.pop("accept_changes")
     with contextlib.closing(Backend(**running)) as backend:
         checked = runnable(study, samples=samples, seed=seed)
-        store, consent = store or default_store(checked), consent_to(recompute, accept_changes)
+        store = store or default_store(checked)
+        consent = consent_to(recompute, accept_changes, ",".join(redo or ()))
         if dry_run:
             print(forecast(checked, store, backend.slots, consent))
         else:

@@ -6,6 +6,7 @@ notes become masks over the replicates, and `count_causes` turns the masks into 
 
 import contextlib
 import math
+import re
 import sys
 import threading
 import traceback
@@ -25,6 +26,7 @@ T = TypeVar("T")
 
 MAX_CAUSES = 20
 """The number of causes that are kept apart for one estimator in one cell. Later ones are pooled."""
+_OTHER_MESSAGES = ": other messages"
 
 Effect = Literal["error", "no estimate", "no variance", "no test", "no score", "warned", "noted"]
 """What a cause does to a replicate. The manual's page on measures explains each effect."""
@@ -52,6 +54,16 @@ class Cause(NamedTuple):
     replicates: int
     sample: int
     response: int
+
+
+class ParsedCause(NamedTuple):
+    """What the text of a cause says about the exception behind it."""
+
+    text: str
+    exception: str
+    """The name of the exception's class. For a cause that is no exception, it is some other text."""
+    from_user_code: bool
+    """Whether the exception passed through the user's code, and was not raised by simstudy alone."""
 
 
 class Failures:
@@ -97,10 +109,27 @@ def merge_causes(causes: Iterable[Cause], limit: int | None = None) -> list[Caus
     merged: dict[tuple[str, str], Cause] = {}
     for cause in causes:
         if limit is not None and len(merged) >= limit and cause[:2] not in merged:
-            cause = cause._replace(text="other causes")
+            cause = cause._replace(text=_pooled(cause))
         earlier = merged.get(cause[:2], cause._replace(replicates=0))
         merged[cause[:2]] = earlier._replace(replicates=earlier.replicates + cause.replicates)
     return list(merged.values())
+
+
+def _pooled(cause: Cause) -> str:
+    """The text under which a cause is pooled. An exception keeps its class, which may be tolerated later."""
+    parsed = parse_cause(cause.text)
+    is_exception = parsed.from_user_code and cause.effect in ("error", "no estimate")
+    return parsed.exception + _OTHER_MESSAGES if is_exception else "other causes"
+
+
+def parse_cause(text: str) -> ParsedCause:
+    """Split the text of a cause into fields. No other code may look inside that text.
+
+    A store holds an exception only as the line that `describe` writes, such as
+    `ValueError: no donors (in impute, line 12)`.
+    """
+    from_user_code = re.search(r" \(in .+, line \w+\)$", text) or text.endswith(_OTHER_MESSAGES)
+    return ParsedCause(text, text.partition(":")[0], bool(from_user_code))
 
 
 def describe(error: BaseException) -> str:

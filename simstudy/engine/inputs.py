@@ -17,7 +17,7 @@ from pathlib import Path, PurePath
 from types import FrameType
 from typing import Any, Literal, NamedTuple
 
-from simstudy.fingerprint.walk import is_installed
+from simstudy.fingerprint.walk import Walk, is_installed
 from simstudy.kernels import loading
 
 ABSENT = ""
@@ -65,6 +65,12 @@ def look_at(kind: str, name: str) -> str:
         return ABSENT
 
 
+def forget_cached(parts: list[Any]) -> None:
+    """Empty the `functools` caches of the user's functions, which may hold what a file used to say."""
+    for cached in Walk(trust_revisions=False).through(parts).caches:
+        cached.cache_clear()
+
+
 class InputLog:
     """The inputs that the study's code reads in one thread.
 
@@ -74,8 +80,8 @@ class InputLog:
     def __init__(self, reader: Callable[[], str]) -> None:
         self.found: set[Input] = set()
         self._reader = reader
-        self._read: set[str] = set()
-        """The absolute paths of the files that have been recorded."""
+        self._read: dict[str, str] = {}
+        """By absolute path, the first digest of each file that has been recorded."""
         self._written: set[str] = set()
         self._began, self._folder, self._has_listed_variables = 0, "", False
 
@@ -121,8 +127,10 @@ class InputLog:
             self.on_write(name)
             self.on_unseen("a file that was written while the study ran")
         elif len(self.found) < _MOST_INPUTS:
-            self._read.add(whole)
-            self._add(kind, name if _working_folder() == self._folder else whole, look_at(kind, name))
+            digest = VARIES if self._read.get(whole) == VARIES else look_at(kind, name)
+            if self._read.setdefault(whole, digest) == ABSENT != digest:  # The study may have made it.
+                digest = VARIES
+            self._add(kind, name if _working_folder() == self._folder else whole, digest)
         else:
             self.on_unseen("more files than are recorded")
 
@@ -132,6 +140,7 @@ class InputLog:
             return
         whole = os.path.abspath(name)  # noqa: PTH100
         if whole in self._read:
+            self._read[whole] = VARIES
             self._add("file", name, VARIES)
         else:
             if len(self._written) > _MOST_WRITTEN:

@@ -8,7 +8,7 @@ import contextlib
 import dataclasses
 import functools
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,6 +17,7 @@ from simstudy.engine.calls.context import CellContext, StudyFunction, Watch
 from simstudy.engine.data import DataSource, Estimands, targets_in
 from simstudy.engine.failures import CompileError, WarningLog, logging_warnings
 from simstudy.engine.global_rng import GlobalGenerators, generators_in, generators_in_setting
+from simstudy.engine.inputs import Input, InputLog, forget_cached
 from simstudy.engine.outcome import Outcome
 from simstudy.engine.piece import Piece
 from simstudy.engine.process import keep_freed_memory, one_blas_thread
@@ -41,7 +42,11 @@ class Simulator:
 
     def __init__(self, study: Study, watch: Watch | None = None) -> None:
         keep_freed_memory()
+        forget_cached(held_by(study))
         self.study, self.watch = study, watch or Watch()
+        self._inputs, self._is_scoring = InputLog(self._reader), False
+        self._prepared_from: dict[Cell, set[Input]] = {}
+        """The inputs that were read to prepare each cell, since later spans may use the same setting."""
         self._functions = {role: self._function(role) for role in ("prepare", "block", "generate", "truth")}
         self._estimands = Estimands(study.target_labels, self._functions["truth"] or study.truth)
         self._estimators = [pair for key, f in study.estimators.items() for pair in self._estimator(key, f)]
@@ -58,7 +63,11 @@ class Simulator:
         sample that raised it, or is raised if that is the span's first sample.
         """
         allowed = deadline - time.monotonic()  # The work may have to start again, with the same time.
-        return self.guarded(lambda log: self._run(span, time.monotonic() + allowed, max_bytes, log))
+        with self._inputs.recording():
+            tally = self.guarded(lambda log: self._run(span, time.monotonic() + allowed, max_bytes, log))
+        if read := self._inputs.found | self._prepared_from.get(span.cell, set()):
+            tally.inputs = [self._read_for(column, read) for column in span.columns]
+        return tally
 
     def piece(self, cell: Cell, columns: Sequence[int], start: int, stop: int) -> tuple[Piece, list[Column]]:
         """Compute some samples of one block. Return the piece, which holds their data, and its `columns`."""
@@ -83,7 +92,8 @@ class Simulator:
                 piece = self._piece(span.cell, start, log)
                 piece.compute(estimators, stop, deadline, digests=needs_witness)
                 columns = [self._column(piece, column) for column in span.columns]
-                tallier.add(columns, piece.shape, self._seconds(piece, span.columns))
+                with self._scoring():
+                    tallier.add(columns, piece.shape, self._seconds(piece, span.columns))
             except (Exception, SystemExit):
                 if start == span.start:
                     raise
@@ -99,6 +109,28 @@ class Simulator:
             grain=grain,
             messages=log.messages,
             used_global_rng=self._global_rng.used,
+        )
+
+    def _reader(self) -> str:
+        """The study's function that is running, as the reader of an `Input`."""
+        if place := self.watch.now:
+            return place.purpose
+        return "measure" if self._is_scoring else ""
+
+    @contextlib.contextmanager
+    def _scoring(self) -> Iterator[None]:
+        self._is_scoring = bool(self.study.measures)
+        try:
+            yield
+        finally:
+            self._is_scoring = False
+
+    def _read_for(self, column: int, read: set[Input]) -> frozenset[Input]:
+        """The inputs on which one column depends: its own estimator's, and those that all columns share."""
+        own = self._estimator_of(column).purpose[:200]
+        shared = [each for each in read if not each.reader.startswith("estimator")]
+        return frozenset(
+            [*shared, *(each._replace(reader="estimator") for each in read if each.reader == own)]
         )
 
     def _piece(self, cell: Cell, start: int, log: WarningLog) -> Piece:
@@ -147,6 +179,8 @@ class Simulator:
         context = CellContext(streams, arguments, held, self._global_rng, self.watch)
         size: Any = context.call(block, -1) if block else study.block
         assert generate
+        if read := {each for each in self._inputs.found if each.reader in ("prepare", "block")}:
+            self._prepared_from[cell] = read
         return DataSource(context, generate, int(size), study.responses_per_sample)
 
     def _function(self, role: str) -> StudyFunction | None:
@@ -159,6 +193,11 @@ class Simulator:
         several = labels if isinstance(key, tuple) else None
         estimator = StudyFunction(bound, f"estimator {labels[0]}", generators_in(function), several)
         return [(estimator, position) for position in range(len(labels))]
+
+
+def held_by(study: Study) -> list[Any]:
+    """The functions, levels and targets of a study, which are all that may hold the user's code."""
+    return [*(function for _, _, function in study.functions()), *study.factors.values(), study.targets]
 
 
 def apply_once(

@@ -55,6 +55,8 @@ class Tally:
     witnesses: np.ndarray | None = None
     inputs: list[frozenset[Input]] = field(default_factory=list)
     """For each column, the files and variables that were read for it. The list is empty if none were."""
+    elapsed: float = 0.0
+    """The seconds that it took by the clock. Only the replay check fills this in."""
     grain: int = 1
     """The fewest samples that are worth a span of their own."""
     messages: dict[str, str] = field(default_factory=dict)

@@ -1,6 +1,7 @@
 """Take and compare the fingerprints of a study's parts, so that a store never mixes old and new results."""
 
 import dis
+import enum
 from collections.abc import Iterator, Mapping
 from types import CodeType, FunctionType
 from typing import Any
@@ -8,21 +9,66 @@ from typing import Any
 import numpy as np
 
 from simstudy.fingerprint import code
+from simstudy.fingerprint.strict import StrictWalk
 from simstudy.fingerprint.walk import Walk, is_pandas
 
 
-def fingerprint(part: Any) -> str:
-    """A hash of a part's parameters, data and code."""
-    return Walk().digest(part)
+class Likeness(enum.Enum):
+    """What two records of a part show."""
+
+    SAME = enum.auto()
+    UNSURE = enum.auto()
+    """They differ in a way that may not matter, so that only running the part can tell."""
+    CHANGED = enum.auto()
+
+
+def fingerprint(data: Any) -> str:
+    """One hash of some data. Stores hold it for attachments and for the files of populations."""
+    return Walk().digest(data)
+
+
+def record_of(part: Any, *, estimator: bool = False) -> dict[str, Any]:
+    """What a store records of one part, to learn later whether it has changed. Empty entries are left out.
+
+    "text" reads code as source, and so survives an upgrade of Python. "code" reads it as bytecode, and serves
+    when the source cannot be found. `StrictWalk` explains the other entries. For an `estimator`, the name of
+    the first parameter does not count.
+    """
+    walk = StrictWalk(estimator=part if estimator else None)
+    record: dict[str, Any] = {"text": walk.digest(part), "state": walk.state_digest()}
+    if walk.found_code:
+        twin = StrictWalk(by_source=False, estimator=part if estimator else None)
+        record |= {"code": twin.digest(part), "code state": twin.state_digest()}
+    record |= {"paths": list(walk.paths), "libraries": walk.libraries, "opaque": walk.is_opaque}
+    record |= {"remembers": walk.remembers, "foreign": walk.is_foreign, "context": walk.context_digest()}
+    return {key: value for key, value in record.items() if value}
+
+
+def compare(before: Mapping[str, Any], after: Mapping[str, Any]) -> Likeness:
+    """Compare a part's record in a store with its record now.
+
+    An edit such as a new annotation may change the text or the bytecode. Only a real change alters both.
+    """
+    if "text" not in before:
+        return _compare_released(before, after)
+    has_code = "code" in before and "code" in after
+
+    def differs(by_source: str, by_bytecode: str) -> bool:
+        kinds = [by_source, by_bytecode] if has_code else [by_source]
+        return all(before.get(kind) != after.get(kind) for kind in kinds)
+
+    has_same_libraries = before.get("libraries") == after.get("libraries")
+    if differs("text", "code") or (has_same_libraries and differs("state", "code state")):
+        return Likeness.CHANGED
+    hints = "text", "code", "state", "context", "paths", "libraries"
+    return Likeness.UNSURE if any(before.get(key) != after.get(key) for key in hints) else Likeness.SAME
+
+
+# Everything below serves only stores of formats 1 and 2. It must keep giving the hashes that they hold.
 
 
 def fingerprints(part: Any, *, estimator: bool = False, format_1: bool = False) -> dict[str, str]:
-    """The hashes that a store records for one part, by their kind.
-
-    "source" reads code as source, and so survives an upgrade of Python. A part with code of the user's also
-    gets "bytecode", which serves when the source cannot be found. With `format_1`, "fingerprint" is the hash
-    that a store of that format holds. For an `estimator`, the name of the first parameter does not count.
-    """
+    """The hashes "source" and "bytecode" of format 2 and, with `format_1`, the "fingerprint" of that one."""
     walk = Walk(estimator=part if estimator else None)
     hashes = {"source": walk.digest(part)}
     if walk.found_code:
@@ -32,16 +78,16 @@ def fingerprints(part: Any, *, estimator: bool = False, format_1: bool = False) 
     return hashes
 
 
-def differ(before: Mapping[str, Any], after: Mapping[str, Any]) -> bool:
-    """Whether a part has changed, which it has if the hashes of every kind that both records hold differ.
+def _compare_released(before: Mapping[str, Any], after: Mapping[str, Any]) -> Likeness:
+    """These hashes overlook some edits of users' code, so they never prove such a part the same.
 
     Format 1's hash overlooks the names of keyword arguments, so it is used only if there is no other.
     """
     kinds = [k for k in ("source", "bytecode") if k in before and k in after] or ["fingerprint"]
-    return all(kind in before and kind in after and before[kind] != after[kind] for kind in kinds)
+    if all(kind in before and kind in after and before[kind] != after[kind] for kind in kinds):
+        return Likeness.CHANGED
+    return Likeness.UNSURE if after.get("foreign") else Likeness.SAME
 
-
-# Everything below serves only stores of format 1. It must keep giving the hashes that they hold.
 
 _CLASS_BOOKKEEPING = {"__doc__", "__module__", "__dict__", "__weakref__", "__firstlineno__", "_abc_impl"}
 _CLASS_BOOKKEEPING |= {"__slotnames__", "__annotations__", "__static_attributes__", "__annotate_func__"}

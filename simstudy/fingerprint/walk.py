@@ -26,7 +26,7 @@ from typing import Any
 import numpy as np
 
 import simstudy
-from simstudy.fingerprint import code
+from simstudy.fingerprint import code, modules
 
 PACKAGE_FOLDER = Path(simstudy.__file__).parent
 """Code in this folder is simstudy's own, even where it is not installed."""
@@ -60,6 +60,8 @@ class Walk:
         """The random generators that were met, other than the global ones."""
         self.imports: set[str] = set()
         """The packages that the user's functions import as they run."""
+        self.caches: list[Any] = []
+        """The user's functions that were met under `functools.cache` or `lru_cache`."""
         self.found_code = False
         """Whether the code of any user's function was read."""
         self._estimator = getattr(estimator, "function", estimator)
@@ -127,6 +129,8 @@ class Walk:
         if isinstance(value, functools.cached_property):
             return value.func
         if hasattr(type(value), "__get__") and hasattr(value, "__wrapped__"):  # lru_cache, njit, staticmethod
+            if hasattr(type(value), "cache_clear") and self._is_users(getattr(value, "__module__", None)):
+                self.caches.append(value)
             return value.__wrapped__
         if type(value) is dict:
             return list(value.items())
@@ -219,7 +223,7 @@ class Walk:
             return type(getattr(value, "bit_generator", value))
         if isinstance(value, enum.Enum):
             return [type(value), value.name, value.value]
-        if callable(getattr(type(value), "get_params", None)) and hasattr(value, "fit"):  # as in scikit-learn
+        if is_model(value):
             return [type(value), sorted(value.get_params(deep=False).items())]
         if name := _scipy_name(getattr(value, "dist", value)):
             return [name, getattr(value, "args", ()), getattr(value, "kwds", {}), value.random_state]
@@ -251,6 +255,7 @@ class Walk:
         if place is None or is_installed(place):
             return False
         self.modules.add(module)
+        modules.remember([module])
         return True
 
 
@@ -325,6 +330,11 @@ def is_built_in(value: Any) -> bool:
 def is_pandas(value: Any) -> bool:
     """Whether `value` is a DataFrame or a Series. This does not import pandas."""
     return hasattr(value, "to_numpy") and hasattr(value, "axes")
+
+
+def is_model(value: Any) -> bool:
+    """Whether `value` is a model in the style of scikit-learn, which keeps what it has fitted."""
+    return callable(getattr(type(value), "get_params", None)) and hasattr(value, "fit")
 
 
 def members(value: Any) -> list[tuple[str, Any]]:

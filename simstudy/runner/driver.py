@@ -1,6 +1,7 @@
 """The driver: hand tasks from the planner to a pool, and commit the results that come back."""
 
 import contextlib
+import dataclasses
 import errno
 import functools
 import logging
@@ -21,8 +22,9 @@ from simstudy.runner.pools import EndedTask, Pool
 from simstudy.runner.progress import EarlyWarnings, ProgressMeter, showing_progress, stall_warning
 from simstudy.runner.task import Halt, Task
 from simstudy.store.backends import Location, locate
-from simstudy.store.growth.changes import Consent
+from simstudy.store.growth.changes import Consent, require_steady_inputs
 from simstudy.store.growth.grow import opened_for
+from simstudy.store.growth.recheck import Recheck
 from simstudy.store.status import State, notes, read_state
 from simstudy.store.writer import Writer
 from simstudy.study.study import Study
@@ -53,7 +55,7 @@ def fill(study: Study, path: str | os.PathLike[str], backend: Backend, consent: 
     Log records that a series of runs would repeat to no purpose carry the field `routine`. `solve` drops
     them.
     """
-    location, interrupts = locate(path), _Interrupts()
+    location, interrupts, began = locate(path), _Interrupts(), time.time()
     resume = f"What was finished is in {location}; run the study again to resume."
     with interrupts.handled(resume), _full_disk_explained(location, resume):
         if not location.exists("zarr.json"):
@@ -68,6 +70,7 @@ def fill(study: Study, path: str | os.PathLike[str], backend: Backend, consent: 
                 with contextlib.closing(backend.pool(study)) as pool, interrupts.deferred():
                     _Driver(pool, study, state, writer).run(interrupts)
                 state = read_state(writer.store)
+                require_steady_inputs(Recheck(writer.store, state, study, compute), began)
     for note in notes(state):
         log.warning("%s", note.text, extra={"routine": note.kind == "surplus"})
     return state
@@ -91,7 +94,10 @@ def replay(backend: Backend, study: Study, spans: list[Span], seconds: float) ->
             for task, results in pool.collect(None):
                 finished()
                 for span, result in zip(task.spans, results or (), strict=False):
-                    found[span] = result.why if isinstance(result, Halt) else result.tally
+                    if isinstance(result, Halt):
+                        found[span] = result.why
+                    else:
+                        found[span] = dataclasses.replace(result.tally, elapsed=result.seconds)
                 if results is None:
                     rest, losses = task.spans, task.losses + 1
                 else:

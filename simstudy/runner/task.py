@@ -5,6 +5,7 @@ import io
 import pickle
 import pkgutil
 import sys
+import threading
 import time
 from typing import Any, NamedTuple
 
@@ -13,11 +14,14 @@ import numpy as np
 
 from simstudy.engine.failures import describe
 from simstudy.engine.process import one_blas_thread
-from simstudy.engine.simulate import Simulator
+from simstudy.engine.simulate import Simulator, held_by
 from simstudy.engine.tally import Span, Tally
 from simstudy.errors import InputError
+from simstudy.fingerprint.modules import forget_outdated
 from simstudy.fingerprint.walk import GLOBAL_GENERATORS, Walk
 from simstudy.study.study import Study
+
+_has_packed = threading.Event()
 
 
 class Task(NamedTuple):
@@ -95,10 +99,10 @@ def pack(study: Study) -> bytes:
 
     The user's own modules are pickled by value. Installed packages are only named.
     """
+    _has_packed.set()
     lean = study.replace(attachments=None, exclude=None, source={})
-    parts = [*(function for _, _, function in lean.functions()), *lean.factors.values(), lean.targets]
     registered = cloudpickle.list_registry_pickle_by_value()
-    walk, file = Walk(trust_revisions=False).through([*parts, lean.tolerate]), io.BytesIO()
+    walk, file = Walk(trust_revisions=False).through([*held_by(lean), lean.tolerate]), io.BytesIO()
     modules = [module for module in walk.modules if module.__name__ not in registered]
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
@@ -120,6 +124,8 @@ def unpack(packed: bytes) -> Study:
 
     Without that check, an import inside a function would fail in every replicate and be counted as its error.
     """
+    if not _has_packed.is_set():  # Otherwise this is the driver's process, whose modules are the study's.
+        forget_outdated()
     try:
         study, imports = pickle.loads(packed)
     except Exception as error:

@@ -61,7 +61,9 @@ def recorded_measures(manifest: "Manifest") -> list[str] | None:
     the records and not at `manifest.format`, since a migration replaces the layout before the fingerprints.
     """
     records = (record for members in manifest.parts.values() for record in members.values())
-    return manifest.own_measures if any("source" not in record for record in records) else None
+    return (
+        manifest.own_measures if any(not {"source", "text"} & record.keys() for record in records) else None
+    )
 
 
 def fill_offered(old: "Manifest", new: "Manifest", old_sums: np.ndarray, new_sums: np.ndarray) -> None:

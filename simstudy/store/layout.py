@@ -245,22 +245,3 @@ def decode_inputs(text: str) -> tuple[int, frozenset[Input]]:
     """Return the samples that an entry of `INPUTS` covers, and their inputs."""
     samples, inputs = json.loads(text or "[0, []]")
     return samples, frozenset(Input(*each) for each in inputs)
-
-
-class ParsedCause(NamedTuple):
-    """What the text of a cause says about the exception behind it."""
-
-    text: str
-    exception: str
-    """The name of the exception's class. For a cause that is no exception, it is some other text."""
-    from_user_code: bool
-    """Whether the exception passed through the user's code, and was not raised by simstudy alone."""
-
-
-def parse_cause(text: str) -> ParsedCause:
-    """Split the text of a cause into fields. No other code may look inside that text.
-
-    A store holds an exception only as the line that `engine.failures.describe` writes, such as
-    `ValueError: no donors (in impute, line 12)`.
-    """
-    return ParsedCause(text, text.partition(":")[0], bool(re.search(r" \(in .+, line \w+\)$", text)))

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.engine.sums import parts_for
-from simstudy.fingerprint.hashes import differ
+from simstudy.fingerprint.hashes import Likeness, compare
 from simstudy.store import format1
 from simstudy.store.records import ALL_MEASURES, WHOLE_STUDY, Parts, Record, parts_of
 from simstudy.study.labels import Label, label_key
@@ -70,6 +70,8 @@ class Manifest:
     """The changes of parts that the user has accepted, keeping the earlier results."""
     sequential: list[str] = field(default_factory=list)
     """The parts that keep the random streams of format 1, as "generate" or "estimator LABEL"."""
+    tolerated: list[str] = field(default_factory=list)
+    """The names of the classes in the latest study's `tolerate`."""
     erasures: int = 0
     """How often results have been discarded. It tells a reader that what it has read may be out of date."""
     longest: int
@@ -125,6 +127,11 @@ class Manifest:
         """The measures that can be computed from this store."""
         returned = returned_scores(self.statistics)
         return Catalogue(self.alpha, self.own_measures, returned, self.has_truth, self.null is not None)
+
+    @property
+    def has_older_records(self) -> bool:
+        """Whether any part has only the fingerprints of format 1 or 2."""
+        return any("text" not in record for members in self.parts.values() for record in members.values())
 
     @property
     def is_imported(self) -> bool:
@@ -190,7 +197,8 @@ class Manifest:
         """
         plain = {key: repr(label) for key, label in _by_key(self.labels.get(place, [])).items()}
         records = {
-            key: dict.fromkeys(("source", "fingerprint", "description"), v) for key, v in plain.items()
+            key: dict.fromkeys(("text", "source", "fingerprint", "description"), v)
+            for key, v in plain.items()
         }
         return records | self.parts.get(place, {})
 
@@ -198,7 +206,7 @@ class Manifest:
         """Return the attributes of the store's root: the format, the manifest as JSON, and its checksum."""
         names = [each.name for each in dataclasses.fields(self) if each.init]
         if self.format < 3:
-            names.remove("format")
+            names = [name for name in names if name not in ("format", "tolerated")]
         text = self._text or json.dumps({name: getattr(self, name) for name in names})
         return {"simstudy_format": self.format, "manifest": text, "manifest_sha256": _sha256(text)}
 
@@ -244,7 +252,10 @@ def manifest_of(study: Study, like: Manifest | None = None) -> Manifest:
             name: (dimension, {label_key(label): str(group) for label, group in groups.items()})
             for name, (dimension, groups) in study.groups.items()
         },
-        parts=parts_of(study, format1.recorded_measures(like) if like else None),
+        parts=parts_of(study, like.has_older_records, format1.recorded_measures(like))
+        if like
+        else parts_of(study),
+        tolerated=sorted(kind.__name__ for kind in study.tolerate),  # type: ignore[union-attr]
         longest=longest,
         capacity=min(longest, int(study.keep_samples or longest)),
         statistics=in_order(study.catalogue.statistics),
@@ -288,16 +299,33 @@ def grown(old: Manifest, new: Manifest, reached: int) -> Manifest:
     return afresh if _count_chunks(manifest) > 2 * _count_chunks(afresh) + 4 else manifest
 
 
-def changed_parts(old: Manifest, new: Manifest) -> Iterator[tuple[str, str]]:
-    """Yield the place and the key of each part that both manifests have, and that differs between them."""
+def changed_parts(
+    old: Manifest, new: Manifest, likeness: Likeness = Likeness.CHANGED
+) -> Iterator[tuple[str, str]]:
+    """Yield the place and the key of each part that both manifests have, and that has changed.
+
+    With another `likeness`, yield the parts of that likeness instead.
+    """
     for place in new.parts:
         before, after = old.definitions(place), new.definitions(place)
         for key, part in after.items():
-            if key in before and differ(before[key], part):
+            if key in before and _likeness(before[key], part, old) is likeness:
                 if (place, key) == (WHOLE_STUDY, ALL_MEASURES):
                     yield from (("measure", name) for name in old.own_measures if name in new.own_measures)
                 else:
                     yield place, key
+
+
+def _likeness(before: Record, after: Record, old: Manifest) -> Likeness:
+    """Compare two records of a part.
+
+    The hashes of format 2 do not set the state of a library's objects apart. So if such a part looks as it
+    did and that library has been upgraded, the replay check must decide.
+    """
+    found, libraries = compare(before, after), after.get("libraries", {})
+    is_upgraded = any(old.versions.get(name, now) != now for name, now in libraries.items())
+    may_be_state = "text" not in before and "state" in after and before["description"] == after["description"]
+    return Likeness.UNSURE if found is Likeness.CHANGED and is_upgraded and may_be_state else found
 
 
 def in_order(statistics: Iterable[str]) -> list[str]:

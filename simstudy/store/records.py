@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.fingerprint.hashes import fingerprints
+from simstudy.fingerprint.hashes import fingerprints, record_of
 from simstudy.fingerprint.walk import settings_of
 from simstudy.study.arguments import Compiled, PerReplicate
 from simstudy.study.labels import label_key
@@ -30,11 +30,11 @@ Parts = dict[str, dict[str, Record]]
 """Records by place, and then by key."""
 
 
-def parts_of(study: Study, format_1: Collection[str] | None = None) -> Parts:
+def parts_of(study: Study, format_2: bool = False, format_1: Collection[str] | None = None) -> Parts:
     """Return the record of every part of a study.
 
-    To compare the study with a store whose records are of format 1, pass that store's own measures as
-    `format_1`. The fingerprints are then computed as format 1 computed them.
+    To compare the study with records of an older format, it needs that format's fingerprints too. Ask for
+    them with `format_2`, or by passing the store's own measures as `format_1`.
     """
     whole = {name: getattr(study, name) for name in (*SETTINGS, *CODE)}
     whole |= {"factors": sorted(study.factors), "same_data": sorted(study.same_data)}
@@ -45,24 +45,25 @@ def parts_of(study: Study, format_1: Collection[str] | None = None) -> Parts:
         whole["truth"], by_label["target"] = "a number for each target", study.truth
     if format_1 is not None:
         whole[ALL_MEASURES] = {name: study.measures.get(name) for name in format_1}
-    old = format_1 is not None
+    older = {"format_1": format_1 is not None} if format_2 or format_1 is not None else None
     parts = {
-        place: {label_key(label): _record(part, format_1=old) for label, part in members.items()}
+        place: {label_key(label): _record(part, older) for label, part in members.items()}
         for place, members in {WHOLE_STUDY: whole, **by_label, "measure": study.measures}.items()
     }
-    records = {key: _record(part, estimator=True, format_1=old) for key, part in study.estimators.items()}
+    records = {key: _record(part, older, estimator=True) for key, part in study.estimators.items()}
     return parts | {
         "estimator": {label: record for key, record in records.items() for label in labels_in(key)}
     }
 
 
-def _record(part: Any, **options: bool) -> Record:
+def _record(part: Any, older: dict[str, bool] | None, estimator: bool = False) -> Record:
     """Return a part's fingerprints and description.
 
     An estimator that needs the truth is marked as a yardstick: reports show it, but do not recommend it.
     """
     yardstick = {"yardstick": True} if getattr(part, "needs_truth", False) is True else {}
-    return {**fingerprints(part, **options), "description": _describe(part), **yardstick}
+    hashes = {} if older is None else fingerprints(part, estimator=estimator, **older)
+    return {**record_of(part, estimator=estimator), **hashes, "description": _describe(part), **yardstick}
 
 
 def _describe(part: Any) -> str:
@@ -81,7 +82,7 @@ def _describe(part: Any) -> str:
     if dataclasses.is_dataclass(part) and not isinstance(part, type):
         settings = [f"{name}={_describe(value)}" for name, value in settings_of(part).items()]
         return f"{getattr(part, 'kind', '') or type(part).__name__}({', '.join(settings)})"
-    if inspect.isfunction(part) and not part.__module__.startswith(("simstudy.", "numpy", "scipy")):
+    if inspect.isfunction(part) and not str(part.__module__).startswith(("simstudy.", "numpy", "scipy")):
         try:
             return inspect.getsource(part).strip()
         except OSError:

@@ -143,7 +143,7 @@ def stored(study):
 
     return {
         f"{place} {label}".strip(): [record[kind] for kind in ("source", "bytecode") if kind in record]
-        for place, records in parts_of(runnable(study)).items()
+        for place, records in parts_of(runnable(study), format_2=True).items()
         for label, record in records.items()
     }
 

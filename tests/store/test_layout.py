@@ -2,8 +2,7 @@
 
 import pytest
 
-from simstudy.engine.failures import describe
-from simstudy.store.layout import parse_cause
+from simstudy.engine.failures import describe, parse_cause
 
 
 def test_the_engines_description_of_an_exception_is_parsed():

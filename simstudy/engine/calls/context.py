@@ -133,7 +133,8 @@ class Watch:
         """The sample that is being worked on. For a vectorized call it is the last one that is wanted."""
         self.span = 0
         """The position, within the task, of the span that is being worked on."""
-        self._now: Place | None = None
+        self.now: Place | None = None
+        """The call that is under way."""
         with _watches_lock:
             _watches.add(self)
 
@@ -141,17 +142,17 @@ class Watch:
         """Wrap `call`, so that `place` is on record while it runs."""
 
         def watched(*arguments: Any) -> Any:
-            self._now = place
+            self.now = place
             try:
                 return call(*arguments)
             finally:
-                self._now = None
+                self.now = None
 
         return watched
 
     def whereabouts(self) -> str:
         """Describe the call that is under way, or return "" if there is none."""
-        return f"{place}, near sample {self.sample}" if (place := self._now) else ""
+        return f"{place}, near sample {self.sample}" if (place := self.now) else ""
 
 
 _watches: "weakref.WeakSet[Watch]" = weakref.WeakSet()

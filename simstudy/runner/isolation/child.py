@@ -127,7 +127,7 @@ class _ReportingWatch(Watch):
                 self._places.add(place)
                 self.returned.add(place.purpose)
 
-        return reported
+        return super().around(reported, place)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ import sys
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from simstudy.engine.failures import INTOLERABLE, merge_causes
 from simstudy.errors import InputError, refuse
 from simstudy.store import format1
 from simstudy.store.backends import LOCK, Location, locate
@@ -20,15 +19,16 @@ from simstudy.store.growth.changes import (
     require_same_dimensions,
     review_changes,
 )
+from simstudy.store.growth.inputs import rewrite_inputs
 from simstudy.store.growth.recheck import Compute, Recheck, void_witnesses
 from simstudy.store.growth.rescore import erase_measures, rescore
-from simstudy.store.layout import CauseLog, parse_cause
+from simstudy.store.growth.tolerated import apply_tolerate
 from simstudy.store.manifest import USUAL_VARIABLES, Manifest, grown, manifest_of
-from simstudy.store.reader import Store, read_manifest, samples_done
+from simstudy.store.reader import Store, read_manifest
 from simstudy.store.relayout import ATTACHMENTS, publish, relayout, settled
 from simstudy.store.status import State, read_state
 from simstudy.store.verify import Verification, verify
-from simstudy.store.writer import discard, forget, recount, write_causes
+from simstudy.store.writer import discard, forget, recount
 from simstudy.study.labels import Label, tidy
 from simstudy.study.study import Study, kept_responses
 
@@ -56,7 +56,7 @@ def opened_for(
         old = stored_manifest(location, study)
         study = in_stored_order(study, old)
         new = manifest_of(study, old)
-        require_known(consent, new)
+        require_known(consent, new, old)
         if old is None:
             store, state = _create(location, new, study)
         else:
@@ -69,7 +69,7 @@ def preview(study: Study, location: Location, consent: Consent) -> tuple[Study, 
     old = stored_manifest(location, study)
     study = in_stored_order(study, old)
     new = manifest_of(study, old)
-    require_known(consent, new)
+    require_known(consent, new, old)
     held = None if old is None else read_state(Store(location, old))
     if held is None or not require_same_dimensions(held, new, consent):
         return study, State.empty(new)
@@ -184,9 +184,12 @@ def _grow(
         return _create(location, manifest_of(study).replace(erasures=old.erasures + 1), study)
 
     _repair(store, findings)
+    # This comes before the manifest that records the new `tolerate`, so that a kill cannot skip it.
+    is_revised = apply_tolerate(store, held, study, old.tolerated)
     store = _apply_review(store, new, study, held, review, findings.metadata_sound)
-    state = held if store.manifest is old and not review.stale.any() else read_state(store)
-    if _tolerate(store, state, study) or (state.unscored & state.asked).any():
+    is_revised |= store.manifest is not old or bool(review.stale.any() or review.inputs or review.redone)
+    state = read_state(store) if is_revised else held
+    if (state.unscored & state.asked).any():
         rescore(store, state, study)
         state = read_state(store)
     if not state.complete:
@@ -211,6 +214,7 @@ def _apply_review(
     if manifest.to_attributes() != store.manifest.to_attributes() or not sound:
         store = publish(store.location, manifest, study.attachments() if study.attachments else {})
     void_witnesses(store, review.void)
+    rewrite_inputs(store, review.inputs)
     return store
 
 
@@ -235,37 +239,6 @@ def _repair(store: Store, findings: Verification) -> None:
     for tile in set(findings.miscounted) - set(findings.lost):
         recount(store, tile)
     damage.clear()
-
-
-def _tolerate(store: Store, state: State, study: Study) -> bool:
-    """Count stored errors that the study now tolerates as failed replicates.
-
-    Return whether there were any.
-    """
-    kinds, found = list(study.tolerate), False  # type: ignore[arg-type]
-    for kind in kinds:  # the list grows as we go, to take in all subclasses
-        kinds += kind.__subclasses__()
-    names = {kind.__name__ for kind in kinds if kind not in INTOLERABLE}
-    if not (names and state.errors):
-        return False
-    for tile, _ in store.tiles():
-        logs = store.logs(tile, samples_done(store.read("sums", tile)))
-        relaxed = {at: _with_tolerated(entry, names) for at, entry in logs.items()}
-        if relaxed != logs:
-            write_causes(store, tile, relaxed)
-            found = True
-    return found
-
-
-def _with_tolerated(entry: CauseLog, exceptions: set[str]) -> CauseLog:
-    """Return the log with the errors of these exception classes counted as replicates without an estimate."""
-    causes = (
-        cause._replace(effect="no estimate")
-        if cause.effect == "error" and parse_cause(cause.text).exception in exceptions
-        else cause
-        for cause in entry.causes
-    )
-    return entry._replace(causes=tuple(merge_causes(causes)))
 
 
 def _mention_versions(old: Manifest, new: Manifest) -> None:

@@ -5,9 +5,11 @@ from collections.abc import Collection
 import numpy as np
 
 from simstudy.engine.failures import describe
+from simstudy.engine.inputs import Input, InputLog, forget_cached
 from simstudy.engine.sums import Addend, add_score, add_to_parts, append, own_score
 from simstudy.engine.tally import Kept, outcome_of
 from simstudy.errors import InputError
+from simstudy.store.growth.inputs import ResultIndex, rewrite_inputs
 from simstudy.store.manifest import Manifest
 from simstudy.store.reader import Store
 from simstudy.store.status import State
@@ -21,6 +23,8 @@ def rescore(store: Store, state: State, study: Study) -> None:
     A measure that has already scored some of a result's replicates is scored again only if all were kept.
     """
     manifest, whole = store.manifest, keeps_all(store.manifest, state.done)
+    log, inputs = InputLog(lambda: "measure"), dict[ResultIndex, frozenset[Input]]()
+    forget_cached(list(study.measures.values()))
     for tile, region in store.tiles():
         if not (lacking := (state.unscored & state.asked)[region]).any():
             continue
@@ -32,7 +36,12 @@ def rescore(store: Store, state: State, study: Study) -> None:
             for name in study.measures:
                 rows = [manifest.statistics.index(row) for row in Score(name).rows]
                 if whole[result] or not sums[at][:, rows[2]].any():
-                    sums[at][:, rows] = _measure_sums(study, name, cell, own, len(manifest.runs))
+                    with log.recording():
+                        sums[at][:, rows] = _measure_sums(study, name, cell, own, len(manifest.runs))
+                    if log.found:
+                        inputs[result] = inputs.get(result, state.inputs.get(result, frozenset())) | log.found
+        rewrite_inputs(store, inputs)
+        inputs.clear()
         store.write("sums", tile, sums)
 
 

@@ -15,6 +15,7 @@ from simstudy import InputError, Results, per_replicate
 from simstudy.engine.simulate import Simulator
 from simstudy.engine.tally import Span
 from simstudy.store.manifest import changed_parts, manifest_of
+from simstudy.store.writer import Writer
 from tests.command import simstudy as command
 from tests.runner.studies import assert_same_bits, draw, files, mean, run, status, study
 
@@ -67,9 +68,13 @@ def test_a_new_level_or_estimator_does_not_meet_other_data(tmp_path, monkeypatch
 
 
 def test_a_difference_of_rounding_is_none(tmp_path, monkeypatch):
-    run(unseen(), tmp_path / "s")
-    monkeypatch.setenv("SCALE", repr(1 + 1e-14))
-    assert run(unseen(samples=300), tmp_path / "s").complete
+    upgraded = study(estimators={"mean": lambda data: np.mean(data, axis=1)})
+    run(upgraded, tmp_path / "s")
+    monkeypatch.setattr(np, "mean", lambda data, axis: data.mean(axis) * (1 + 1e-14))
+    assert run(upgraded.replace(samples=300), tmp_path / "s").complete
+    monkeypatch.setattr(np, "mean", lambda data, axis: data.mean(axis) * (1 + 1e-6))
+    with pytest.raises(InputError, match="estimator 'mean' has changed through something outside"):
+        run(upgraded.replace(samples=300), tmp_path / "s")
 
 
 def test_the_check_costs_a_few_percent_or_one_replicate(tmp_path):
@@ -84,7 +89,7 @@ def test_the_check_costs_a_few_percent_or_one_replicate(tmp_path):
         return len((tmp_path / "calls.txt").read_text())
 
     assert calls_for(100) == 200
-    assert calls_for(100) == 0
+    assert calls_for(100) == 2
     assert calls_for(105) == 10 + 2
     assert 2_000 < calls_for(1_105) <= 2_040
 
@@ -282,7 +287,7 @@ def test_a_measure_is_added_or_changed_from_the_kept_replicates(tmp_path, monkey
     for measure in (lambda estimate: estimate, score):
         run(study(samples=777, measures={"m": measure}), tmp_path / "clean", recompute=True)
         with monkeypatch.context() as patch:
-            patch.delattr(Simulator, "run")
+            patch.delattr(Writer, "add")
             run(study(samples=777, measures={"m": measure}), tmp_path / "s")
     run(study(samples=777, measures={"m": score}), tmp_path / "new")
     assert_same_bits(tmp_path / "s", tmp_path / "new")

@@ -1,0 +1,203 @@
+"""Comparing the files and variables that a store's results were made from with what they hold now.
+
+An input is *firm* if a difference in it is a change: a file, or a variable. The others are only *hints*, such
+as the listing of a folder. If a hint differs or cannot be looked at, its results are checked by running.
+"""
+
+import functools
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path, PurePath
+
+import numpy as np
+
+from simstudy.engine.inputs import ABSENT, VARIES, Input, look_at
+from simstudy.store.layout import UNRECORDED
+from simstudy.store.manifest import Manifest
+from simstudy.store.reader import Store, samples_done
+from simstudy.store.status import State
+from simstudy.store.writer import write_inputs
+
+ResultIndex = tuple[int, ...]
+"""The position of one result in the store's arrays."""
+Inputs = Mapping[ResultIndex, frozenset[Input]]
+
+_MOST_VERSIONS = {"file": 2, "variable": 1}
+"""An input that had more digests than this was not edited, but varies by itself, or from worker to worker."""
+
+
+class InputCheck:
+    """The recorded inputs of one store. Every mask runs over the results of `state`.
+
+    The driver looks at each input first. Workers may have other files and variables than it has, so what
+    they read during the replay check, as passed to `learn`, has the last word.
+    """
+
+    def __init__(self, state: State, moves: Mapping[str, str] | None = None) -> None:
+        """`moves` gives the new spelling of each absolute path that has changed in the study's code."""
+        self._state, self._moves = state, dict(moves or {})
+        self._read_now: dict[tuple[str, str], str] = {}
+        self._look_at = functools.cache(look_at)
+        by_set: dict[frozenset[Input], list[ResultIndex]] = defaultdict(list)
+        for result, inputs in state.inputs.items():
+            by_set[inputs].append(result)
+        self._readers: dict[Input, list[list[ResultIndex]]] = defaultdict(list)
+        self._digests: dict[tuple[str, str], set[str]] = defaultdict(set)
+        for inputs, results in by_set.items():
+            for each in inputs:
+                self._readers[each].append(results)
+                self._digests[each.kind, each.name].add(each.digest)
+        for each in self._readers:
+            if _holds_path(each) and PurePath(now := self._look_at(each.kind, each.name)).is_absolute():
+                self._moves.setdefault(each.digest, now)
+
+    def readers(self, inputs: Iterable[Input]) -> np.ndarray:
+        """Return a mask of the results that were made from any of these inputs."""
+        mask = np.zeros(self._state.done.shape, bool)
+        for results in {id(group): group for each in inputs for group in self._readers[each]}.values():
+            mask[tuple(np.transpose(results))] = True
+        return mask
+
+    def changed(self) -> list[Input]:
+        """Return the firm inputs that are no longer what they were."""
+        return [each for each in sorted(self._readers) if self._is_firm(each) and self._differs(each)]
+
+    def moved(self) -> list[Input]:
+        """Return the inputs that are now read from another path."""
+        return [each for each in self._readers if self.now(each).name != each.name]
+
+    def doubtful(self) -> list[Input]:
+        """Return the hints that differ, or that cannot be looked at."""
+        hints = (each for each in self._readers if not self._is_firm(each))
+        return [each for each in hints if self.varies(each) or self._differs(each)]
+
+    def varies(self, recorded: Input) -> bool:
+        """Return whether an input has had no one content."""
+        digests = self._digests[recorded.kind, recorded.name]
+        return VARIES in digests or len(digests) > _MOST_VERSIONS.get(recorded.kind, np.inf)
+
+    def edited_since(self, time: float) -> list[Input]:
+        """Return the files that were read in two versions, or that were edited after `time` and once read."""
+        files = (each for each in sorted(self._readers) if each.kind == "file" and self._is_firm(each))
+        return [
+            each
+            for each in files
+            if len(self._digests[each.kind, each.name]) > 1
+            or (_is_newer(each.name, time) and self._differs(each))
+        ]
+
+    def learn(self, replayed: Inputs) -> None:
+        """Take in what a replay has read for some results."""
+        self._look_at.cache_clear()
+        for result, inputs in replayed.items():
+            self._read_now |= {(each.kind, each.name): each.digest for each in inputs}
+            self._moves |= dict(_moves_between(self._state.inputs.get(result, frozenset()), inputs))
+
+    def now(self, recorded: Input) -> Input:
+        """Return an input with the name and the digest that it has now."""
+        kind, name = recorded.kind, recorded.name
+        if kind in ("file", "folder") and (kind, name) not in self._read_now:
+            name = _moved(name, self._moves)
+        digest = self._read_now.get((kind, name))
+        return recorded._replace(name=name, digest=self._look_at(kind, name) if digest is None else digest)
+
+    def describe(self, recorded: Input) -> str:
+        """Say what has become of an input."""
+        now, is_variable = self.now(recorded), recorded.kind == "variable"
+        if now.name != recorded.name:
+            return f"{now}, in the place of {recorded.name}, {'differs' if now.digest else 'is missing'}"
+        if ABSENT not in (recorded.digest, now.digest):
+            return f"{recorded} has another {'value' if is_variable else 'content'}"
+        if is_variable:
+            return f"{recorded} is {'now' if now.digest else 'no longer'} set"
+        return f"{recorded} {'now exists' if now.digest else 'is missing'}"
+
+    def renewed(self, replayed: Inputs, unchecked: np.ndarray, keep_measures: bool) -> Inputs:
+        """Return the entries that differ once all the store's results are known, or vouched, to be current.
+
+        The results that were `replayed` gain what they read then. Those in `unchecked` were in doubt and
+        could not be replayed, so they are marked to be checked when they can be.
+        """
+
+        @functools.cache
+        def renew(inputs: frozenset[Input]) -> frozenset[Input]:
+            stays = {e for e in inputs if self.varies(e) or (keep_measures and e.reader == "measure")}
+            return frozenset([*stays, *map(self.now, inputs - stays)])
+
+        entries = {result: renew(inputs) for result, inputs in self._state.inputs.items()}
+        for result, read in replayed.items():
+            entries[result] = entries.get(result, frozenset()) - {UNRECORDED} | read
+        for result in map(tuple, np.argwhere(unchecked).tolist()):
+            entries[result] = entries.get(result, frozenset()) | {UNRECORDED}
+        return {
+            r: inputs for r, inputs in entries.items() if inputs != self._state.inputs.get(r, frozenset())
+        }
+
+    def _is_firm(self, recorded: Input) -> bool:
+        return recorded.kind in _MOST_VERSIONS and not (self.varies(recorded) or _holds_path(recorded))
+
+    def _differs(self, recorded: Input) -> bool:
+        return self.now(recorded).digest not in (recorded.digest, VARIES)
+
+
+def moved_paths(old: Manifest, new: Manifest) -> dict[str, str]:
+    """Return the new spelling of each absolute path that a part of the study holds."""
+    moves: dict[str, str] = {}
+    for place, records in new.parts.items():
+        for key, record in records.items():
+            before, after = old.parts.get(place, {}).get(key, {}).get("paths", []), record.get("paths", [])
+            if len(before) == len(after):
+                moves |= {was: now for was, now in zip(before, after, strict=True) if was != now}
+    return moves
+
+
+def rewrite_inputs(store: Store, entries: Inputs) -> None:
+    """Replace the inputs of some results. Those of a result without samples are dropped."""
+    by_tile: dict[tuple[int, ...], dict] = defaultdict(dict)
+    for result, inputs in entries.items():
+        tile, at = zip(*map(divmod, result, store.manifest.tile), strict=True)
+        by_tile[tile][at] = inputs
+    for tile, own in by_tile.items():
+        if (done := samples_done(store.read("sums", tile))).any():
+            write_inputs(store, tile, store.inputs(tile, done) | own, done)
+
+
+def _holds_path(recorded: Input) -> bool:
+    """Whether an input is a variable that names a file or folder. What is read from there counts instead."""
+    return recorded.kind == "variable" and PurePath(recorded.digest).is_absolute()
+
+
+def _moved(name: str, moves: Mapping[str, str]) -> str:
+    """Return the path that a file has after the move of itself, or of the nearest folder that has moved."""
+    path = PurePath(name)
+    for place in (path, *path.parents) if moves else ():
+        if str(place) in moves:
+            return str(PurePath(moves[str(place)]) / path.relative_to(place))
+    return name
+
+
+def _moves_between(recorded: frozenset[Input], read: frozenset[Input]) -> Iterator[tuple[str, str]]:
+    """Yield the old and the new path of each file that a function has read in the place of another.
+
+    Two files are paired by their content, or else by their name, or else by being the only ones left.
+    """
+    for reader in {each.reader for each in read}:
+        before, after = (
+            {each.name: each.digest for each in inputs if (each.reader, each.kind) == (reader, "file")}
+            for inputs in (recorded, read)
+        )
+        gone, come = sorted(before.keys() - after.keys()), sorted(after.keys() - before.keys())
+        for old in gone:
+            same_name = [new for new in come if PurePath(new).name == PurePath(old).name]
+            same_content = [new for new in come if after[new] == before[old]]
+            if found := same_content or same_name or (come if len(gone) == len(come) == 1 else []):
+                yield str(PurePath(old)), found[0]
+                if found[0] in same_name:
+                    yield str(PurePath(old).parent), str(PurePath(found[0]).parent)
+
+
+def _is_newer(name: str, time: float) -> bool:
+    try:
+        return Path(name).stat().st_mtime >= time
+    except (OSError, ValueError):
+        return False
