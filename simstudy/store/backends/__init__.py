@@ -3,14 +3,16 @@
 import contextlib
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 from zarr.abc.store import Store
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 
-from simstudy.errors import InputError
+from simstudy.errors import InputError, RunError
 
 LOCK = ".lock"
+ROOT = "zarr.json"
 _FILE_BROWSER_FILES = (
     ".ds_store",
     ".localized",
@@ -27,11 +29,18 @@ class Location(ABC):
 
     Every write and deletion is durable once it returns, so a power cut does no more harm than a kill. `zarr`
     gives the Zarr library the same files.
+
+    A lock cannot keep a user from deleting, moving or overwriting the store. So its holder confirms that the
+    store is still its own before each step that writes.
     """
 
     def __init__(self, name: str, zarr: Store) -> None:
         self.name = name
         self.zarr = zarr
+        self._is_locked = False
+        self._root: bytes | None = None
+        """While the lock is held, the root file as its holder found or last wrote it."""
+        self._in_step = False
 
     def __str__(self) -> str:
         return self.name
@@ -45,14 +54,27 @@ class Location(ABC):
 
     def put(self, key: str, content: bytes) -> None:
         """Write a whole file, atomically."""
-        sync(self.zarr.set(key, default_buffer_prototype().buffer.from_bytes(content)))
+        with self.together():
+            sync(self.zarr.set(key, default_buffer_prototype().buffer.from_bytes(content)))
+        if key == ROOT:
+            self._root = content
 
-    def together(self) -> contextlib.AbstractContextManager[None]:
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
         """Group writes whose order does not matter, which is quicker.
 
         They may not be visible, or durable, until the block ends.
         """
-        return contextlib.nullcontext()
+        if self._in_step:
+            yield
+            return
+        self.confirm()
+        self._in_step = True
+        try:
+            with self._batched():
+                yield
+        finally:
+            self._in_step = False
 
     def keys(self, folder: str) -> list[str]:
         """List every file under a folder, except unfinished ones."""
@@ -64,7 +86,28 @@ class Location(ABC):
 
     def delete(self, key: str) -> None:
         """Remove a file, or a folder with all that it holds."""
-        sync(self.zarr.delete(key))
+        with self.together():
+            sync(self.zarr.delete(key))
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Hold the store's write lock for a block. The lock does not outlast a holder that is killed."""
+        with self._lock():
+            self._root, self._is_locked = self.get(ROOT), True
+            try:
+                yield
+            except (RunError, OSError):
+                self.confirm()  # a store that has gone is the likelier cause, and the one to name
+                raise
+            else:
+                self.confirm()
+            finally:
+                self._is_locked = False
+
+    def confirm(self) -> None:
+        """Raise a `RunError` if we took the lock, and the lock or the store is no longer the one we took."""
+        if self._is_locked and not (self._has_lock() and self.get(ROOT) == self._root):
+            raise self.lost_error()
 
     @abstractmethod
     def exists(self, key: str) -> bool:
@@ -79,8 +122,24 @@ class Location(ABC):
         """Return the free space, or infinity if it is unknown."""
 
     @abstractmethod
-    def locked(self) -> contextlib.AbstractContextManager[None]:
-        """Hold the store's write lock for a block. The lock does not outlast a holder that is killed."""
+    def _lock(self) -> contextlib.AbstractContextManager[None]:
+        """Take the lock, or raise an `InputError`, and release it when the block ends."""
+
+    @abstractmethod
+    def _has_lock(self) -> bool:
+        """Return whether the lock that `_lock` took is still the store's lock."""
+
+    def _batched(self) -> contextlib.AbstractContextManager[None]:
+        """Collect the writes of a block, if this kind of location can make them faster together."""
+        return contextlib.nullcontext()
+
+    def lost_error(self) -> RunError:
+        """Return the error to raise when the store or its lock has been taken from under its writer."""
+        return RunError(
+            f"{self} or its lock was deleted, moved or replaced while this run was writing to it, or another "
+            "run took over. This run has stopped, and writes nothing more there. To go on, run it again with "
+            "the path that the store now has."
+        )
 
     def in_use_error(self) -> InputError:
         """Return the error to raise when another run holds the lock."""

@@ -38,11 +38,18 @@ class Folder(Location):
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.folder = Path(path).expanduser().absolute()
         self._files = _FolderStore(self.folder)
+        self._lock_file: os.stat_result | None = None
         super().__init__(os.fspath(path), self._files)
 
+    def get(self, key: str) -> bytes | None:
+        try:
+            return patiently((self.folder / key).read_bytes) if self.exists(key) else None
+        except FileNotFoundError:
+            return None
+
     @contextlib.contextmanager
-    def together(self) -> Iterator[None]:
-        with FileBatch() as self._files.batch:
+    def _batched(self) -> Iterator[None]:
+        with FileBatch(self._confirm_lock) as self._files.batch:
             try:
                 yield
             finally:
@@ -61,7 +68,7 @@ class Folder(Location):
         return usage.free if usage.total else float("inf")  # some mounts report no size
 
     @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
+    def _lock(self) -> Iterator[None]:
         """Lock with the operating system's file lock. filelock's soft lock would outlast a killed driver."""
         lock = filelock.FileLock(self.folder / LOCK, timeout=0, fallback_to_soft=False)
         try:
@@ -72,12 +79,25 @@ class Folder(Location):
         except OSError as error:
             raise self._unwritable(error) from None
         try:
+            self._lock_file = (self.folder / LOCK).stat()
             sync_folder(self.folder)  # the last driver may have been killed before it synced the folder
             yield
         finally:
             lock.release()
 
+    def _has_lock(self) -> bool:
+        """Our lock file is open, so no other file can have been given its number on the disk."""
+        try:
+            return self._lock_file is not None and os.path.samestat(self._lock_file, (self.folder / LOCK).stat())
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+
+    def _confirm_lock(self) -> None:
+        if self._is_locked and not self._has_lock():
+            raise self.lost_error()
+
     def tidy(self) -> None:
+        self.confirm()
         for leftover in self.folder.rglob("*.partial"):
             remove(leftover)
 
@@ -124,15 +144,17 @@ class FileBatch(contextlib.AbstractContextManager["FileBatch"]):
 
     Each is first written under a temporary name, synced to the disk and then renamed. The syncs run in
     parallel, because a disk takes little longer for many than for one. If the block raises, no file is
-    replaced.
+    replaced. `confirm` is called before each file is written or renamed, and raises to prevent that.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, confirm: Callable[[], None] = lambda: None) -> None:
+        self._confirm = confirm
         self._paths: dict[Path, Path] = {}
         """The final path of each temporary file."""
         self._folders: set[Path] = set()
 
     def write(self, path: Path, content: bytes | memoryview) -> None:
+        self._confirm()
         self._folders.update([path.parent, *(made.parent for made in _make_missing(path.parent))])
         partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
         self._paths[partial] = path
@@ -151,6 +173,7 @@ class FileBatch(contextlib.AbstractContextManager["FileBatch"]):
         with ThreadPoolExecutor(_SYNCS_AT_ONCE) as threads:
             list(threads.map(_sync_file, self._paths))
             for partial in list(self._paths):
+                self._confirm()
                 patiently(partial.replace, self._paths[partial])
                 del self._paths[partial]
             list(threads.map(sync_folder, sorted(self._folders)))

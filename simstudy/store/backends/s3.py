@@ -71,8 +71,11 @@ class Bucket(Location):
     def free_bytes(self) -> float:
         return float("inf")
 
-    def locked(self) -> contextlib.AbstractContextManager[None]:
+    def _lock(self) -> contextlib.AbstractContextManager[None]:
         return self._lease.held()
+
+    def _has_lock(self) -> bool:
+        return self._lease.is_ours()
 
 
 class _Lease:
@@ -103,8 +106,12 @@ class _Lease:
             released.set()
             keeper.join()
             with contextlib.suppress(OSError, RunError):  # a lease that is not deleted expires
-                self.confirm()
+                self.confirm(within=0)
                 self._bucket.call("delete_object", LOCK)
+
+    def is_ours(self) -> bool:
+        """Read the lease, and return whether it still has one of our tokens."""
+        return self._bucket.lease()[1].startswith(self._holder)
 
     def confirm(self, within: float = 1 / 4) -> None:
         """Renew the lease, unless it was renewed less than `within * LEASE_SECONDS` ago.
@@ -113,7 +120,7 @@ class _Lease:
         """
         with self._renewing:
             if time.time() - self._renewed > within * LEASE_SECONDS and not self._write(IfMatch=self._etag):
-                raise RunError(f"another run took over {self._bucket} while this one was silent.")
+                raise self._bucket.lost_error()
 
     def _acquire(self) -> None:
         """Take the lease if it is free, or if its holder does not renew it while we watch."""
