@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from simstudy.api.estimate import estimate
     from simstudy.api.from_replicates import from_replicates
     from simstudy.api.load import load_study
+    from simstudy.api.prune import prune
     from simstudy.api.replay import replay
     from simstudy.api.run import reproduce, run
     from simstudy.api.solve import solve
@@ -59,6 +60,7 @@ _HOMES = {
     "from_replicates": "api.from_replicates",
     "load_study": "api.load",
     "per_replicate": "study.arguments",
+    "prune": "api.prune",
     "read_population": "studyfile.population",
     "replay": "api.replay",
     "reproduce": "api.run",
@@ -80,6 +82,7 @@ __all__ = [
     "from_replicates",
     "load_study",
     "per_replicate",
+    "prune",
     "read_population",
     "replay",
     "reproduce",

@@ -22,6 +22,7 @@ for command in (  # in the order in which the help lists them
     studies.solve,
     stores.status,
     stores.verify,
+    stores.prune,
     studies.replay,
     stores.table,
     stores.report,

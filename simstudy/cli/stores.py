@@ -1,4 +1,4 @@
-"""The commands that only read a store: `status`, `verify`, `table`, `report` and `export`."""
+"""The commands that need only a store: `status`, `verify`, `prune`, `table`, `report` and `export`."""
 
 import json
 import logging
@@ -41,6 +41,16 @@ def verify(store: StorePath) -> None:
         print("\n".join(state.damage))
         raise RunError(f"{store} is damaged. Run the study again to recompute what was lost.")
     print(f"{store} is sound{'' if state.complete else ', and incomplete'}.")
+
+
+def prune(store: StorePath) -> None:
+    """Remove the levels, estimators, measures and cells that the latest study does not ask for."""
+    from simstudy.api.prune import prune as prune_store
+
+    if removed := prune_store(store):
+        print("\n  ".join([f"Removed from {store}:", *removed]))
+    else:
+        print(f"{store} holds nothing to remove.")
 
 
 def table(

@@ -23,7 +23,7 @@ from simstudy.store.backends import Location
 from simstudy.store.growth.grow import require_distinct_names, require_room
 from simstudy.store.manifest import Manifest, manifest_of
 from simstudy.store.reader import Store, read_manifest
-from simstudy.store.relayout import publish, settled
+from simstudy.store.relayout import publish, settled, start_afresh
 from simstudy.store.verify import verify
 from simstudy.store.writer import Writer
 from simstudy.study.checks import is_factor_name
@@ -158,9 +158,7 @@ def write(
             if _is_same(old, new) and old.name == new.name and _is_whole(store):
                 log.info("%s already holds these replicates.", location)
                 return
-            for name in store.arrays:
-                location.delete(name)
-        writer = Writer(publish(location, new.replace(erasures=old.erasures + 1 if old else 0), {}))
+        writer = Writer(start_afresh(store, new, {}) if old else publish(location, new, {}))
         location.tidy()
         for cell in table.cells:
             writer.add(_tally(study, cell, figures))

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import itertools
 import json
 import math
 import re
@@ -13,21 +14,24 @@ import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.core.array import AsyncArray
 from zarr.core.array_spec import ArrayConfig
+from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore, StorePath
 
 from simstudy.engine import witness
 from simstudy.engine.failures import Cause
 from simstudy.engine.inputs import Input
-from simstudy.store.backends import Location
+from simstudy.store.backends import ROOT, Location
 from simstudy.store.manifest import USUAL_VARIABLES, Manifest
 from simstudy.study.measures import GROUPS, RETURNED
 
-ROOT = "zarr.json"
 SPARE = "simstudy.json"
 """The file with a spare copy of the root's attributes. It is written before the root."""
 
 ASIDE = "moving-aside"
 """The folder into which arrays are rewritten when their layout changes."""
+SEALS = "tile-seals"
+"""The folder with the seal of each tile, which lists the checksums of the tile's chunks."""
+ATTACHMENTS = "attachments"
 RECORDS = "time-and-witness"
 """The array that holds, for each result, its timings by group and then its witness.
 
@@ -133,9 +137,24 @@ def write_whole(location: Location, name: str, spec: ArraySpec, values: np.ndarr
         location.put(f"{name}/{key}", content.to_bytes())
 
 
+def encode_chunk(spec: ArraySpec, values: np.ndarray) -> bytes:
+    """Return the file of a chunk that begins with `values`. At an array's edge, the rest is fill values."""
+    files: dict[str, Any] = {}
+    _one_chunk(spec, files)[tuple(map(slice, values.shape))] = values
+    (content,) = files.values()
+    return content.to_bytes()
+
+
+def decode_chunk(spec: ArraySpec, content: bytes, shape: Sequence[int]) -> np.ndarray:
+    """Return the values of a chunk's file, as far as `shape` reaches."""
+    key = "/".join(["c", *"0" * len(spec.chunks)])
+    files = {key: default_buffer_prototype().buffer.from_bytes(content)}
+    return np.asarray(_one_chunk(spec, files)[tuple(map(slice, shape))])
+
+
 def array_document(spec: ArraySpec) -> dict[str, Any]:
     """Return the content of an array's `zarr.json`."""
-    buffers = _metadata(spec).to_buffer_dict(zarr.core.buffer.default_buffer_prototype())
+    buffers = _metadata(spec).to_buffer_dict(default_buffer_prototype())
     return json.loads(buffers[ROOT].to_bytes())
 
 
@@ -166,6 +185,17 @@ def region(manifest: Manifest, tile: Tile) -> tuple[slice, ...]:
     )
 
 
+def positions(manifest: Manifest, tile: Tile) -> list[np.ndarray]:
+    """Return the positions of a tile's results along each dimension."""
+    return [np.arange(part.start, part.stop) for part in region(manifest, tile)]
+
+
+def tiles_holding(manifest: Manifest, positions: Sequence[np.ndarray]) -> Iterator[Tile]:
+    """Return the tiles that hold the results at these positions along each dimension."""
+    indices = (np.unique(at // length).tolist() for at, length in zip(positions, manifest.tile, strict=True))
+    return itertools.product(*indices)
+
+
 def place_of(manifest: Manifest, result: Sequence[int]) -> tuple[Tile, tuple[int, ...]]:
     """Return the tile that holds a result, and the result's position within that tile."""
     tile, at = zip(*map(divmod, result, manifest.tile), strict=True)
@@ -180,6 +210,11 @@ def chunk_key(name: str, *index: int) -> str:
 def _array(path: StorePath, spec: ArraySpec) -> zarr.Array:
     """Make an array that writes every chunk, even one of fill values, so a missing chunk means damage."""
     return zarr.Array(AsyncArray(_metadata(spec), path, ArrayConfig(order="C", write_empty_chunks=True)))
+
+
+def _one_chunk(spec: ArraySpec, files: dict[str, Any]) -> zarr.Array:
+    """Make an array in memory that is one chunk of the array `spec`."""
+    return _array(StorePath(MemoryStore(files)), spec._replace(shape=spec.chunks))
 
 
 @functools.lru_cache(maxsize=256)

@@ -94,6 +94,8 @@ class Manifest:
     versions: dict[str, str]
     """The versions of simstudy, Python and the libraries with which the store was created."""
     format: int = FORMAT
+    edition: str = ""
+    """A hash of the other fields as they were published. A tile's seal names the edition that it is for."""
     _text: str = field(default="", init=False, compare=False, repr=False)
     """The JSON text that was read, if any. It is written back as it was, to keep its checksum."""
 
@@ -174,6 +176,18 @@ class Manifest:
     def replace(self, **changes: Any) -> "Manifest":
         return dataclasses.replace(self, **changes)
 
+    def with_edition(self) -> "Manifest":
+        """Return the manifest as it is published. Where the arrays are during a move is no part of it."""
+        if self.format < 3:
+            return self
+        text = self.replace(edition="", moving=[]).to_attributes()["manifest"]
+        return self.replace(edition=_sha256(text)[:16])
+
+    @property
+    def was_read(self) -> bool:
+        """Whether it is just as it was read from a store."""
+        return bool(self._text)
+
     def coordinate(self, name: str) -> np.ndarray:
         """Return the labels of a dimension or a grouping, as numbers if all are numbers or else as text."""
         if name in self.groups:
@@ -198,7 +212,7 @@ class Manifest:
         """Return the attributes of the store's root: the format, the manifest as JSON, and its checksum."""
         names = [each.name for each in dataclasses.fields(self) if each.init]
         if self.format < 3:
-            names.remove("format")
+            names = [name for name in names if name not in ("format", "edition")]
         text = self._text or json.dumps({name: getattr(self, name) for name in names})
         return {"simstudy_format": self.format, "manifest": text, "manifest_sha256": _sha256(text)}
 
@@ -252,7 +266,7 @@ def manifest_of(study: Study, like: Manifest | None = None) -> Manifest:
         source=dict(study.source),
         versions=library_versions(),
     )
-    return _with_chunk_sizes(manifest)
+    return with_chunk_sizes(manifest)
 
 
 def grown(old: Manifest, new: Manifest, reached: int) -> Manifest:
@@ -282,9 +296,9 @@ def grown(old: Manifest, new: Manifest, reached: int) -> Manifest:
         statistics=in_order([*old.statistics, *new.statistics]),
         runs=list(parts_for(max(old.longest, new.longest))),
         **{name: getattr(old, name) for name in ("accepted", "sequential", "erasures", "attachments")},
-        **{name: getattr(old, name) for name in ("variables", "tile", "sample_chunk", "versions")},
+        **{name: getattr(old, name) for name in ("variables", "tile", "sample_chunk", "versions", "edition")},
     )
-    afresh = _with_chunk_sizes(manifest)
+    afresh = with_chunk_sizes(manifest)
     return afresh if _count_chunks(manifest) > 2 * _count_chunks(afresh) + 4 else manifest
 
 
@@ -344,7 +358,7 @@ def _by_key(labels: list[Label]) -> dict[str, Label]:
     return {label_key(label): label for label in labels}
 
 
-def _with_chunk_sizes(manifest: Manifest) -> Manifest:
+def with_chunk_sizes(manifest: Manifest) -> Manifest:
     """Choose chunks of about 2 MB, each with all estimators and as many neighbouring cells as fit."""
     *shape, estimators = manifest.shape
     sample_bytes = 8 * estimators * max(manifest.kept_responses, 1)

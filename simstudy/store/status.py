@@ -15,7 +15,7 @@ from simstudy.engine.witness import tests_zero_against_truth
 from simstudy.errors import counted
 from simstudy.store.layout import CauseLog, Tile
 from simstudy.store.manifest import Manifest
-from simstudy.store.reader import DamageError, Store, samples_done, witnesses_in
+from simstudy.store.reader import DamageError, Store, read_latest, samples_done, witnesses_in
 from simstudy.study.labels import Label, tidy
 from simstudy.study.measures import Score, Sums
 
@@ -154,13 +154,18 @@ class Note(NamedTuple):
 
 def read_state(store: Store) -> State:
     """Read a store's state from its sums. Unlike `verify`, this does not read the kept replicates."""
-    state = State.empty(store.manifest)
-    for tile, region in store.tiles():
-        try:
-            state.record(store, tile, region, store.read("sums", tile))
-        except DamageError as error:
-            state.damage.append(error.finding)
-    return state
+
+    def read(store: Store) -> State:
+        state = State.empty(store.manifest)
+        for tile, region in store.tiles():
+            try:
+                steady = store.at_one_commit(tile)
+                state.record(steady, tile, region, steady.read("sums", tile))
+            except DamageError as error:
+                state.damage.append(error.finding)
+        return state
+
+    return read_latest(store, read)
 
 
 def is_useful(totals: Sums) -> np.ndarray:
@@ -267,12 +272,8 @@ def notes(state: State) -> Iterator[Note]:
     """Yield the facts about a store that a reader of its results would not expect."""
     manifest, rule = state.manifest, state.manifest.stopping_rule
     most = rule.max_samples if rule else manifest.samples
-    if not manifest.is_imported and (surplus := list(_surplus(state, most))):
-        yield Note(
-            "surplus",
-            f"The store holds more than the study asks for: {'; '.join(surplus)}. "
-            "Nothing was deleted, and tables include it.",
-        )
+    if not manifest.is_imported and (surplus := _surplus_text(state, most)):
+        yield Note("surplus", surplus)
     yield from (Note("wrong null", text) for text in size_doubts(state))
     if rule and (short := _count_cells(state, (state.done >= most) & ~state.precise)):
         yield Note(
@@ -299,8 +300,24 @@ def _count_cells(state: State, results: np.ndarray) -> int:
     return int(state.manifest.by_column(state.asked & results).any(axis=-1).sum())
 
 
-def _surplus(state: State, most: int) -> Iterator[str]:
-    """Describe the levels, cells and samples that the store holds and the latest study does not ask for."""
+def _surplus_text(state: State, most: int) -> str:
+    """Say what the store holds beyond what the latest study asks for, and how to be rid of it."""
+    surplus, cures = list(_surplus_results(state)), []
+    if surplus:
+        cures.append("`simstudy prune` removes what the study has dropped or excludes.")
+    if (longest := np.max(state.done, where=state.asked, initial=0)) > most:
+        surplus.append(f"up to {longest:,} samples a cell, not {most:,}")
+        cures.append("Samples cannot be taken out of the sums: to have fewer, run with --redo all (redo=).")
+    if not surplus:
+        return ""
+    return (
+        f"The store holds more than the study asks for: {'; '.join(surplus)}. "
+        "Nothing was deleted, and tables include it. "
+    ) + " ".join(cures)
+
+
+def _surplus_results(state: State) -> Iterator[str]:
+    """Describe the levels and cells that the store holds and the latest study does not ask for."""
     manifest = state.manifest
     for axis, (dimension, labels) in enumerate(manifest.labels.items()):
         dropped = sorted(set(range(len(labels))) - set(manifest.asked[dimension]))
@@ -309,8 +326,6 @@ def _surplus(state: State, most: int) -> Iterator[str]:
             yield f"{dimension} {', '.join(shown)}"
     if excluded := manifest.by_column(state.done)[~manifest.included].any(axis=-1).sum():
         yield counted(excluded, "excluded cell")
-    if (longest := np.max(state.done, where=state.asked, initial=0)) > most:
-        yield f"up to {longest:,} samples a cell, not {most:,}"
 
 
 def _by_cause(state: State) -> list[dict[str, Any]]:

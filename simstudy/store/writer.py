@@ -12,16 +12,20 @@ from simstudy.engine.inputs import Input
 from simstudy.engine.sums import add_to_parts
 from simstudy.engine.tally import Span, Tally
 from simstudy.store import layout
-from simstudy.store.layout import INPUTS, RECORDS, CauseLog, Tile
+from simstudy.store.layout import INPUTS, RECORDS, SEALS, CauseLog, Tile
 from simstudy.store.manifest import in_order
-from simstudy.store.reader import Store, samples_done, timings_in, witnesses_in
+from simstudy.store.reader import COUNT, Step, Store, samples_done, timings_in, witnesses_in
 from simstudy.store.relayout import relayout
+from simstudy.store.seal import Seal
 from simstudy.store.status import is_precise
 from simstudy.study.study import Cell
 
 Position = tuple[int, ...]
 Logs = dict[Position, CauseLog]
 Inputs = dict[Position, frozenset[Input]]
+
+_MOST_ENCODED_BYTES = 2**26
+"""A commit writes its tiles in groups whose files take about this much memory."""
 
 
 @dataclass(eq=False)
@@ -53,6 +57,8 @@ class Writer:
         self.store = store
         self.pending_bytes = 0
         self._pending: dict[Tile, _PendingTile] = {}
+        self._seals: dict[Tile, Seal] = {}
+        """Each tile's seal as this writer first read or last wrote it."""
         manifest = store.manifest
         asked = list(manifest.asked.values())
         self._levels, cut = asked[: len(manifest.cell_factors)], len(manifest.cell_factors)
@@ -64,6 +70,8 @@ class Writer:
         span, manifest = tally.span, self.store.manifest
         rows = [manifest.statistics.index(name) for name in tally.statistics]
         places = list(self._locate(span.cell, span.columns))
+        if any(pending.sums[at][:, 0].sum() != span.start for pending, at in places):
+            raise self.store.location.lost_error()  # The sums are not those from which the run was planned.
         for addend in tally.addends:
             sums = np.zeros((len(places), len(manifest.statistics), addend.sums.shape[-1]))
             sums[:, rows] = addend.sums
@@ -103,63 +111,62 @@ class Writer:
         count.
         """
         tiles, self._pending, self.pending_bytes = self._pending, {}, 0
-        for step in (
-            self._mark_begun,
-            self._write_details,
-            self._write_sums,
-            self._settle_causes,
-            self._write_count,
-        ):
-            with self.store.location.together():
-                for tile, pending in tiles.items():
-                    step(tile, pending)
+        changes: dict[Tile, list[Step]] = {}
+        size = 0
+        for tile, pending in tiles.items():
+            self._require_own(tile)
+            changes[tile] = self._steps(tile, pending)
+            size += sum(len(content) for step in changes[tile] for content in step.values())
+            if size > _MOST_ENCODED_BYTES:
+                self._seals |= self.store.write_steps(changes)
+                changes, size = {}, 0
+        self._seals |= self.store.write_steps(changes)
 
-    def _mark_begun(self, tile: Tile, pending: _PendingTile) -> None:
-        """Give a new tile a count of 0, so that `verify` can tell a lost count from one never written."""
-        if not self.store.has("samples_done", tile):
-            self.store.write("samples_done", tile, 0)
+    def _require_own(self, tile: Tile) -> None:
+        """Stop if something else has written to a tile, as when another store is copied over this one."""
+        seal = self.store.seal(tile)
+        if self._seals.setdefault(tile, seal) != seal:
+            raise self.store.location.lost_error()
 
-    def _write_details(self, tile: Tile, pending: _PendingTile) -> None:
-        """Write all that must be there before the sums: kept replicates, records, inputs and causes."""
-        store = self.store
+    def _steps(self, tile: Tile, pending: _PendingTile) -> list[Step]:
+        """Encode a tile's new chunks: those that must be there before the sums, the sums, and the rest."""
+        store, done = self.store, samples_done(pending.sums)
+        before = {
+            RECORDS: pending.records,
+            INPUTS: layout.encode_inputs(pending.inputs, done),
+            "causes": _causes(store, tile, pending.logs, pending.committed),
+        }
+        if not store.has(COUNT, tile):  # With a count of 0, `verify` can tell if the count is lost later.
+            before[COUNT] = np.zeros_like(done)
+        after = {COUNT: done}
+        if pending.logs != pending.committed:  # Drop the logs that went with the old sums.
+            after["causes"] = _causes(store, tile, pending.logs)
+        steps = [_encoded(store, arrays) for arrays in (before, {"sums": pending.sums}, after)]
         for chunk, pieces in sorted(pending.replicates.items()):
             is_committed = chunk * store.manifest.sample_chunk < pending.reach
-            for variable in store.kept:
-                self._write_replicates(variable, tile, chunk, pieces, is_committed)
-        store.write(RECORDS, tile, pending.records)
-        write_inputs(store, tile, pending.inputs, samples_done(pending.sums))
-        write_causes(store, tile, pending.logs, pending.committed)
+            for variable, name in store.kept.items():
+                own = [(at, first, kept[variable]) for at, first, kept in pieces if variable in kept]
+                if own or not is_committed:
+                    values = self._with_replicates(name, tile, chunk, own, is_committed)
+                    steps[0][name, chunk] = store.encode(name, values)
+        return steps
 
-    def _write_sums(self, tile: Tile, pending: _PendingTile) -> None:
-        self.store.write("sums", tile, pending.sums)
-
-    def _settle_causes(self, tile: Tile, pending: _PendingTile) -> None:
-        """Drop the logs that went with the old sums, now that the new sums are written."""
-        if pending.logs != pending.committed:
-            write_causes(self.store, tile, pending.logs)
-
-    def _write_count(self, tile: Tile, pending: _PendingTile) -> None:
-        self.store.write("samples_done", tile, samples_done(pending.sums))
-
-    def _write_replicates(
-        self, variable: str, tile: Tile, chunk: int, pieces: list, is_committed: bool
-    ) -> None:
-        """Write new replicates of one variable into one chunk.
+    def _with_replicates(
+        self, name: str, tile: Tile, chunk: int, pieces: list, is_committed: bool
+    ) -> np.ndarray:
+        """Return one chunk of an array of kept replicates, with the new replicates in it.
 
         The chunk's present content is kept only if committed sums count some of it. Otherwise it can only be
         left over from a commit that was cut short.
         """
-        pieces = [(at, first, kept[variable]) for at, first, kept in pieces if variable in kept]
-        if is_committed and not pieces:
-            return
-        store, name = self.store, layout.array_of(variable)
+        store = self.store
         stored = (
             store.read(name, tile, chunk, required=True) if is_committed else store.blank(name, tile, chunk)
         )
         for at, first, values in pieces:
             inside = values[max(-first, 0) : stored.shape[-2] - first]
             stored[at][max(first, 0) :][: len(inside)] = inside
-        store.write(name, tile, stored, chunk)
+        return stored
 
     def _widen_layout(self, tally: Tally) -> None:
         """Give the store any statistics and variables of this tally that it lacks.
@@ -176,6 +183,7 @@ class Writer:
                 statistics=in_order([*manifest.statistics, *tally.statistics]),
                 variables=sorted(variables.union(manifest.variables)),
             )
+            self._seals.clear()
 
     def _locate(self, cell: Cell, columns: tuple[int, ...]) -> Iterator[tuple[_PendingTile, Position]]:
         """Yield the pending tile and the position in it for each of these columns of a cell."""
@@ -183,6 +191,7 @@ class Writer:
         for column in columns:
             tile, at = layout.place_of(self.store.manifest, (*levels, *self._columns[column]))
             if tile not in self._pending:
+                self._require_own(tile)
                 sums = self.store.read("sums", tile)
                 done, records = samples_done(sums), self.store.records(tile)
                 logs, inputs = self.store.logs(tile, done), self.store.inputs(tile, done)
@@ -193,15 +202,21 @@ class Writer:
 
 def forget(store: Store, stale: np.ndarray) -> None:
     """Erase the results that `stale` marks. The count and the sums go first, the reverse of a commit."""
+
+    def erased(name: str, tile: Tile, chunk: int = 0) -> np.ndarray:
+        values = store.read(name, tile, chunk)
+        values[stale[layout.region(store.manifest, tile)]] = store.specs[name].fill
+        return values
+
     for tile, region in store.tiles():
-        if not (stale[region].any() and store.has("samples_done", tile)):
+        if not (stale[region].any() and store.has(COUNT, tile)):
             continue
-        for name in ("samples_done", "sums", "causes", RECORDS, INPUTS, *store.kept.values()):
-            chunks = itertools.count() if name in store.kept.values() else [0]
-            for chunk in itertools.takewhile(lambda chunk: store.has(name, tile, chunk), chunks):  # noqa: B023
-                values = store.read(name, tile, chunk)
-                values[stale[region]] = store.arrays[name].fill_value
-                store.write(name, tile, values, chunk)
+        order = [COUNT], ["sums"], store.details
+        steps = [_encoded(store, {name: erased(name, tile) for name in names}) for names in order]
+        store.write_steps({tile: steps}, erasing=True)
+        for name, chunk in store.chunks(tile):
+            if name in store.kept.values():
+                store.write(name, tile, erased(name, tile, chunk), chunk)
 
 
 def discard(store: Store, tile: Tile) -> None:
@@ -209,29 +224,55 @@ def discard(store: Store, tile: Tile) -> None:
 
     Its count is deleted last, so that `verify` still finds the damage if this is cut short.
     """
-    for name in ("sums", "causes", RECORDS, INPUTS, *store.kept.values(), "samples_done"):
+    for name in ("sums", SEALS, *store.details, *store.kept.values(), COUNT):
         store.location.delete(layout.chunk_key(name, *tile))
 
 
 def recount(store: Store, tile: Tile) -> None:
-    """Finish a commit that was cut short after it had written the sums."""
+    """Finish a commit that was cut short, or write a count again that was lost."""
     done = samples_done(store.read("sums", tile))
-    write_causes(store, tile, store.logs(tile, done))
-    store.location.delete(store.key("samples_done", tile))  # or Zarr would read the damaged chunk first
-    store.write("samples_done", tile, done)
+    arrays = {COUNT: done, "causes": _causes(store, tile, store.logs(tile, done))}
+    store.write_steps({tile: [_encoded(store, arrays)]})
 
 
-def write_causes(store: Store, tile: Tile, logs: Logs, committed: Logs | None = None) -> None:
-    """Replace a tile's chunk of `causes`. Results that have no log get an empty entry.
+def sweep(store: Store) -> None:
+    """Delete the chunks that belong to no tile, which a copy may have picked up from another moment.
+
+    They would pass for results once the store has grown to where they lie.
+    """
+    own = set()
+    for tile, _ in store.tiles():
+        own.update(
+            store.key(name, tile, chunk) for name, chunk in [*store.chunks(tile), (COUNT, 0), (SEALS, 0)]
+        )
+    for name in (store.specs.keys() - layout.coordinates(store.manifest).keys()) | {SEALS}:
+        depth = store.key(name, (0,) * len(store.manifest.tile)).count("/") + 1
+        strays = set(store.location.keys(layout.chunk_key(name))) - own
+        for key in sorted({"/".join(key.split("/")[:depth]) for key in strays}):
+            store.location.delete(key)
+
+
+def write_causes(store: Store, tile: Tile, logs: Logs) -> None:
+    """Replace a tile's chunk of `causes`."""
+    store.write("causes", tile, _causes(store, tile, logs))
+
+
+def write_inputs(store: Store, tile: Tile, inputs: Inputs, done: np.ndarray) -> None:
+    """Replace a tile's chunk of inputs, for results that have `done` samples."""
+    store.write(INPUTS, tile, layout.encode_inputs(inputs, done))
+
+
+def _causes(store: Store, tile: Tile, logs: Logs, committed: Logs | None = None) -> np.ndarray:
+    """Return a tile's chunk of `causes`. Results that have no log get an empty entry.
 
     While new sums are still to be written, pass the `committed` logs too, which go with the old sums.
     """
     texts, before = store.blank("causes", tile), logs if committed is None else committed
     for at, log in logs.items():
         texts[at] = layout.encode_logs(before.get(at, CauseLog()), log)
-    store.write("causes", tile, texts)
+    return texts
 
 
-def write_inputs(store: Store, tile: Tile, inputs: Inputs, done: np.ndarray) -> None:
-    """Replace a tile's chunk of inputs, for results that have `done` samples."""
-    store.write(INPUTS, tile, layout.encode_inputs(inputs, done))
+def _encoded(store: Store, arrays: dict[str, np.ndarray]) -> Step:
+    """Encode one tile's chunks of some arrays that have no dimension `sample`."""
+    return {(name, 0): store.encode(name, values) for name, values in arrays.items()}

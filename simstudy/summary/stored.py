@@ -12,9 +12,9 @@ import xarray as xr
 
 from simstudy.engine.tally import Kept
 from simstudy.errors import InputError, refuse, unknown
-from simstudy.store.manifest import changed_parts
-from simstudy.store.reader import DamageError, Store, open_store, read_manifest
-from simstudy.store.status import FAILURE_COLUMNS, State, read_state
+from simstudy.store.reader import open_store
+from simstudy.store.snapshot import Snapshot, require_only_growth
+from simstudy.store.status import FAILURE_COLUMNS, State
 from simstudy.study.measures import ABSOLUTE_ERROR, MEASURES, REJECTED, Measure, Score
 from simstudy.summary.replicates import KEEP, SCORERS, kept_as_given, kept_frame, kept_replicates
 from simstudy.summary.selection import Selection, Where, as_list
@@ -77,9 +77,13 @@ class StoredResults:
     @cached_property
     def state(self) -> State:
         """How many samples are done in each cell, and which replicates failed."""
-        state = self._read_consistently(lambda: read_state(self.store))
+        self.store, state = Snapshot.take(self.store)
+        self.manifest = state.manifest
         if state.damage:
-            log.warning("The store is damaged, and some results count as not done. Run the study again.")
+            log.warning(
+                "The store is damaged, and some results count as not done: %s. Run the study again.",
+                state.damage[0],
+            )
         return state
 
     @cached_property
@@ -384,7 +388,7 @@ class StoredResults:
         """
         if name not in self.manifest.attachments:
             raise InputError(unknown("attachment", name, self.manifest.attachments))
-        return pd.DataFrame(self.store.attachment(name))
+        return pd.DataFrame(self._read_consistently(lambda: self.store.attachment(name)))
 
     @cached_property
     def _sums(self) -> TileSums:
@@ -419,38 +423,9 @@ class StoredResults:
         return measure
 
     def _read_consistently(self, read: Callable[[], T]) -> T:
-        """Call `read`, and call it again whenever a run has changed the store's layout in the meantime."""
-        self._adopt_layout()
-        while True:
-            try:
-                found = read()
-            except DamageError:
-                if not self._adopt_layout():
-                    raise
-            else:
-                if not self._adopt_layout():
-                    return found
-
-    def _adopt_layout(self) -> bool:
-        """Adopt the store's present layout of chunks, and tell whether it has changed.
-
-        Only the layout is adopted: samples or levels that the store has gained since do not enter these
-        results. If results were discarded or the study has changed, reading on is refused.
-        """
-        now = read_manifest(self.store.location)
-        if now is None or now.erasures != self.manifest.erasures or any(changed_parts(self.manifest, now)):
-            raise InputError(
-                f"{self.store.location} has been recomputed or removed since these results were opened. "
-                "Open it again; to compare two versions, give them different labels or stores."
-            )
-        if now.layout == self.manifest.layout:
-            return False
-        self.manifest = self.manifest.replace(**now.layout)
-        self.store = Store(self.store.location, self.manifest)
-        vars(self).pop("_sums", None)
-        if "state" in vars(self):
-            self.state.manifest = self.manifest
-        return True
+        """Call `read` once the store is a snapshot, unless results have been discarded since."""
+        require_only_growth(self.state.manifest, self.store.location)
+        return read()
 
 
 def _varies(values: np.ma.MaskedArray, axis: int) -> bool:

@@ -13,7 +13,7 @@ from simstudy import Estimate, RunError
 from simstudy.api.load import runnable
 from simstudy.store import manifest
 from simstudy.store.backends.folder import remove
-from simstudy.store.layout import RECORDS
+from simstudy.store.layout import RECORDS, SEALS
 from simstudy.store.reader import open_store
 from simstudy.store.verify import verify
 from tests.runner.studies import assert_same_bits, files, fussy, mean, run, study, survey_file
@@ -24,7 +24,7 @@ def damage_in(store):
 
 
 def lasting(store):
-    return {name: content for name, content in files(store).items() if not name.startswith(RECORDS)}
+    return {name: content for name, content in files(store).items() if not name.startswith((RECORDS, SEALS))}
 
 
 def flip(path, rng):
@@ -74,7 +74,7 @@ def test_sums_that_were_rolled_back_are_found(tmp_path):
     old = sums.read_bytes()
     run(study(), tmp_path / "s")
     sums.write_bytes(old)
-    assert "older than its count" in damage_in(tmp_path / "s")[0]
+    assert damage_in(tmp_path / "s") == ["sums/c/0/0/0/0/0 is from another moment than its seal"]
 
 
 def cut_short(writes, *arguments, **options):

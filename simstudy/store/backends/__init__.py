@@ -38,8 +38,8 @@ class Location(ABC):
         self.name = name
         self.zarr = zarr
         self._is_locked = False
-        self._root: bytes | None = None
-        """While the lock is held, the root file as its holder found or last wrote it."""
+        self._roots: list[bytes | None] = []
+        """The root file as the lock's holder found or last wrote it, and any that it is about to write."""
         self._in_step = False
 
     def __str__(self) -> str:
@@ -54,10 +54,12 @@ class Location(ABC):
 
     def put(self, key: str, content: bytes) -> None:
         """Write a whole file, atomically."""
+        if key == ROOT:
+            self._roots.append(content)
         with self.together():
             sync(self.zarr.set(key, default_buffer_prototype().buffer.from_bytes(content)))
         if key == ROOT:
-            self._root = content
+            self._roots = [content]
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
@@ -93,7 +95,7 @@ class Location(ABC):
     def locked(self) -> Iterator[None]:
         """Hold the store's write lock for a block. The lock does not outlast a holder that is killed."""
         with self._lock():
-            self._root, self._is_locked = self.get(ROOT), True
+            self._roots, self._is_locked = [self.get(ROOT)], True
             try:
                 yield
             except (RunError, OSError):
@@ -106,7 +108,7 @@ class Location(ABC):
 
     def confirm(self) -> None:
         """Raise a `RunError` if we took the lock, and the lock or the store is no longer the one we took."""
-        if self._is_locked and not (self._has_lock() and self.get(ROOT) == self._root):
+        if self._is_locked and not (self._has_lock() and self.get(ROOT) in self._roots):
             raise self.lost_error()
 
     @abstractmethod

@@ -88,7 +88,9 @@ class Folder(Location):
     def _has_lock(self) -> bool:
         """Our lock file is open, so no other file can have been given its number on the disk."""
         try:
-            return self._lock_file is not None and os.path.samestat(self._lock_file, (self.folder / LOCK).stat())
+            return self._lock_file is not None and os.path.samestat(
+                self._lock_file, (self.folder / LOCK).stat()
+            )
         except (FileNotFoundError, NotADirectoryError):
             return False
 

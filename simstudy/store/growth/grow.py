@@ -25,10 +25,10 @@ from simstudy.store.growth.rescore import erase_measures, rescore
 from simstudy.store.layout import CauseLog, parse_cause
 from simstudy.store.manifest import USUAL_VARIABLES, Manifest, grown, manifest_of
 from simstudy.store.reader import Store, read_manifest, samples_done
-from simstudy.store.relayout import ATTACHMENTS, publish, relayout, settled
+from simstudy.store.relayout import publish, relayout, settled, start_afresh
 from simstudy.store.status import State, read_state
 from simstudy.store.verify import Verification, verify
-from simstudy.store.writer import discard, forget, recount, write_causes
+from simstudy.store.writer import discard, forget, recount, sweep, write_causes
 from simstudy.study.labels import Label, tidy
 from simstudy.study.study import Study, kept_responses
 
@@ -179,9 +179,8 @@ def _grow(
         review = review_changes(held, state, study, new, consent, check)
     location.tidy()
     if review is None or review.discards_all:
-        for name in [*store.arrays, ATTACHMENTS]:
-            location.delete(name)
-        return _create(location, manifest_of(study).replace(erasures=old.erasures + 1), study)
+        store = start_afresh(store, manifest_of(study), study.attachments() if study.attachments else {})
+        return store, State.empty(store.manifest)
 
     _repair(store, findings)
     store = _apply_review(store, new, study, held, review, findings.metadata_sound)
@@ -234,6 +233,7 @@ def _repair(store: Store, findings: Verification) -> None:
         discard(store, tile)
     for tile in set(findings.miscounted) - set(findings.lost):
         recount(store, tile)
+    sweep(store)
     damage.clear()
 
 
