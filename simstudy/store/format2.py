@@ -22,9 +22,9 @@ class _Comparison(NamedTuple):
     """Some kept values, and the statistics of the sums that count and add them."""
 
     variable: str
-    count: str
-    total: str = ""
-    """If there is no total, the values only have to be there as often as the count says."""
+    counted_in: str
+    added_in: str = ""
+    """If this is empty, the values only have to be there as often as they were counted."""
 
 
 def check_replicates(store: Store, tile: Tile, sums: np.ndarray) -> None:
@@ -36,11 +36,11 @@ def check_replicates(store: Store, tile: Tile, sums: np.ndarray) -> None:
     kept = np.minimum(done, manifest.capacity) * manifest.kept_responses
     not_kept = done * manifest.responses_per_sample - kept
     for comparison, (present, finite, total, size) in _totals_of_kept(store, tile, done).items():
-        count = totals[comparison.count]
+        count = totals[comparison.counted_in]
         differs = present + not_kept < count
-        if comparison.total:
+        if comparison.added_in:
             with np.errstate(invalid="ignore"):
-                is_off = np.abs(total - totals[comparison.total]) > _TOLERANCE * size
+                is_off = np.abs(total - totals[comparison.added_in]) > _TOLERANCE * size
             differs |= (finite > count) | ((not_kept == 0) & (present == finite) & is_off)
         if differs.any():
             folder = store.key(store.kept[comparison.variable], tile).rsplit("/", 2)[0]

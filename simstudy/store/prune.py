@@ -117,7 +117,9 @@ def _is_asked(
 
 def _in_use(store: Store, state: State) -> tuple[list[str], list[str]]:
     """Return the statistics and the kept variables that a store of only the latest study's results has."""
-    manifest, scores, variables = store.manifest, set(), set()
+    manifest = store.manifest
+    scores: set[str] = set()
+    variables: set[str] = set()
     for tile, region in store.tiles():
         if not (asked := state.asked[region] & (state.done[region] > 0)).any():
             continue

@@ -240,7 +240,7 @@ def sweep(store: Store) -> None:
 
     They would pass for results once the store has grown to where they lie.
     """
-    own = set()
+    own: set[str] = set()
     for tile, _ in store.tiles():
         own.update(
             store.key(name, tile, chunk) for name, chunk in [*store.chunks(tile), (COUNT, 0), (SEALS, 0)]
