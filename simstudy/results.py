@@ -77,7 +77,8 @@ class Results(StoredResults):
 
         Returns:
             A column for each dimension that is kept, and then `measure`, `value`, `mcse`, `replicates` and
-            `failed`. Cells that the study excludes have no rows.
+            `failed`. Cells that the study excludes have no rows. If averages leave out or lack cells, the
+            columns `cells_left_out` and `cells_lacking` count them, as in `summary`.
         """
         return long_table(self.summary(measures, by=by, where=where, reference=reference))
 
@@ -108,6 +109,7 @@ class Results(StoredResults):
         self,
         folder: str | os.PathLike[str],
         *,
+        where: Where | None = None,
         figures: str | Sequence[str] = (),
         criterion: str | None = None,
         verdict: bool = True,
@@ -118,6 +120,8 @@ class Results(StoredResults):
         Args:
             folder: Where to write index.html, README.md, tables/ and figures/. The files of an earlier report
                 are replaced. If any other file would be replaced, the report is refused.
+            where: The levels to report on, such as `{"n": [10, 20], "estimator": ["mean", "median"]}`. The
+                verdicts, tables, figures and counts of failures then ignore all others. By default all.
             figures: "pdf", "png" or both, to save the figures in these formats too. By default only as SVG.
             criterion: The measure by which the best estimator is chosen, such as "interval_width". For a
                 score or a measure of your own, say which way is better: "lowest:loss" or "highest:hits". By
@@ -138,9 +142,10 @@ class Results(StoredResults):
             raise InputError(
                 "a report without a verdict has no use for a criterion. Leave out one of the two."
             )
+        results = self.narrowed(where)
         claim(folder)
-        rankings = rank(self, criterion) if verdict else None
-        return publish(standard_report(self, rankings, timings), folder, formats)
+        rankings = rank(results, criterion) if verdict else None
+        return publish(standard_report(results, rankings, timings), folder, formats)
 
     def __repr__(self) -> str:
         return f"Results of {self.name}: {study_size(self)}\n\n{self.table()!r}"

@@ -81,6 +81,7 @@ def table(
 def report(
     store: StorePath,
     out: Annotated[Path | None, Option(metavar="DIR", help="The folder. [default: NAME-report]")] = None,
+    where: Filters = None,
     figures: Annotated[
         list[str] | None, Option(metavar="FORMATS", help="Save figures as pdf or png as well as SVG.")
     ] = None,
@@ -101,9 +102,15 @@ def report(
 
     results = Results(store)
     folder = out or f"{file_name(results.name)}-report"
-    print(
-        results.report(folder, figures=_names(figures), criterion=criterion, verdict=verdict, timings=timings)
+    page = results.report(
+        folder,
+        where=parse_filters(where),
+        figures=_names(figures),
+        criterion=criterion,
+        verdict=verdict,
+        timings=timings,
     )
+    print(page)
 
 
 def export(

@@ -20,7 +20,7 @@ from simstudy import papers
 from simstudy.report.document import Exhibit, Section
 from simstudy.results import Results
 from simstudy.study.measures import Measure
-from simstudy.summary.selection import Selection, Where
+from simstudy.summary.selection import Where
 from simstudy.summary.stored import Measures, StoredResults
 from simstudy.summary.summary import with_mcse
 from simstudy.summary.tables.table import Names, Table
@@ -74,20 +74,20 @@ class Paper:
 class Reproduction(Results):
     """The results of a paper's study.
 
-    The store may hold further draws or levels from earlier runs. They are left out of every summary.
+    The store may hold further draws or levels from earlier runs. They are left out of everything.
     """
 
     def __init__(self, path: str | os.PathLike[str], survey: Survey) -> None:
         super().__init__(path)
         self.survey = survey
         self.paper: Paper = importlib.import_module(f"{papers.__name__}.{survey.name}.report").PAPER
+        labels, asked = self.manifest.labels, self.manifest.asked
+        self._filters = ({name: [labels[name][i] for i in asked[name]] for name in labels},)
 
-    def _summarized(self, where: Where | None) -> Selection:
-        labels = self.manifest.labels
-        asked = {
-            name: [labels[name][i] for i in positions] for name, positions in self.manifest.asked.items()
-        }
-        return Selection(self.manifest, {**asked, **(where or {})})
+    @property
+    def pooled_factor(self) -> None:
+        """A paper's figure is that of one population, so ours is a mean over draws, which are not pooled."""
+        return None
 
     @cached_property
     def published(self) -> pd.DataFrame:
@@ -111,11 +111,6 @@ class Reproduction(Results):
     def over_draws(self) -> list[str]:
         """Return the note that a table needs if its figures are means over population draws."""
         return [f"Means over {self.survey.draws} draws of the populations."] if self.survey.draws else []
-
-    def own_failures(self) -> pd.DataFrame:
-        """Return the `failures`, without those in any further draws that the store holds."""
-        failures = self.failures()
-        return failures[failures["draw"] <= self.survey.draws] if self.survey.draws else failures
 
     def averages(
         self, groups: Sequence[str], mechanisms: Sequence[str], estimators: Sequence[str], measures: Measures

@@ -17,10 +17,11 @@ from simstudy.report.verdict.ranking import FALSE_CLAIMS, Ranking, by_question
 from simstudy.report.verdict.trust import BIASED, Mark, yardsticks
 from simstudy.store.status import notes
 from simstudy.study.measures import GROUPS, MEASURES
+from simstudy.summary.comparison import overall_basis
 from simstudy.summary.stored import StoredResults
 from simstudy.summary.summary import is_test
-from simstudy.summary.tables.table import Table
-from simstudy.summary.wording import grouped, label, listing, with_error
+from simstudy.summary.tables.table import UNLIKE, UNLIKE_NOTE, Table
+from simstudy.summary.wording import grouped, label, listing, selection_notes, with_error
 
 _MOST_POINTS = 24
 _BRACKETS = "Monte Carlo standard errors (MCSE) are in brackets."
@@ -29,6 +30,8 @@ _NOTABLE_SHARE = 0.01
 """A warning is given if this share of a cell's replicates fails or warns."""
 _NOISY_ACCURACY = 0.05
 """A warning is given if the MCSE of the best RMSE exceeds this share of that RMSE."""
+_FEWEST_DRAWS = 20
+"""A warning is given if fewer draws than this are pooled. An MCSE from so many is uncertain by 16%."""
 _FLATTERS = "Figures describe only the other replicates, and may flatter."
 _LOSSES = {
     ("error", "no estimate"): ("no result", _FLATTERS),
@@ -63,10 +66,17 @@ def cautions(results: StoredResults, rankings: Sequence[Ranking]) -> Iterator[st
     if state.errors:
         yield "The study's code raised errors, or some cells halted. See the failures below."
     yield from (note.text for note in notes(state))
+    yield from overall_basis(results).notes()
     yield from _absent(results)
     yield from _losses(results)
-    done = state.done[state.done > 0]
-    if done.size and (done.min() < GROUPS or any(map(_is_noisy, rankings))):
+    done = _pooled(results, state.done)
+    done, is_noisy = done[done > 0], any(map(_is_noisy, rankings))
+    if done.size and results.draws and (results.draws < _FEWEST_DRAWS or is_noisy):
+        yield (
+            f"Too few draws for firm findings: with {counted(results.draws, 'draw')} in a cell, Monte Carlo "
+            "errors are large or uncertain, and ties may hide real differences. Run more draws."
+        )
+    elif done.size and (done.min() < GROUPS or is_noisy):
         yield (
             f"Too few replicates for firm findings: with {counted(int(done.min()), 'sample')} in a cell, "
             "Monte Carlo errors are large, and ties may hide real differences. Run more samples."
@@ -128,7 +138,13 @@ def _records(results: StoredResults, question: list[Ranking]) -> Iterator[PageBl
     if any(len(frame.columns) > 1 for frame in frames.values()):
         frame = pd.concat(frames, names=["target"]).fillna("")
         frame = frame[sorted(frame, key=lambda column: column == "Verdict")]
-        notes = ["Cells have equal weights in an average. The worst is that of any one cell.", _BRACKETS]
+        notes = [
+            *selection_notes(results.select()),
+            "Cells have equal weights in an average. The worst is that of any one cell.",
+            *overall_basis(results).notes(),
+            _BRACKETS,
+            *([UNLIKE_NOTE] if any(text.endswith(UNLIKE) for text in frame.to_numpy().flat) else []),
+        ]
         table = Table.from_frame(frame if question[1:] else frame.droplevel(0), notes=notes)
         yield Exhibit(f"{kind}s", table, f"Each {kind} on average and at worst")
 
@@ -136,6 +152,7 @@ def _records(results: StoredResults, question: list[Ranking]) -> Iterator[PageBl
 def _record(results: StoredResults, ranking: Ranking) -> pd.DataFrame:
     """Return the rows of that table for one target."""
     names, columns = ranking.trust.marks["estimator"].to_numpy().tolist(), {}
+    has_gaps = ranking.trust.scored["has_gaps"].any(results.factors)
     for criterion in filter(None, [ranking.trust.check, ranking.criterion]):
         figures, measure = answers.record(results, ranking, criterion), criterion.measure
         title = answers.noun(criterion).title() if is_test(measure) else label(measure.title)
@@ -143,7 +160,8 @@ def _record(results: StoredResults, ranking: Ranking) -> pd.DataFrame:
         for case in figures["case"].to_numpy() if figures["value"].notnull().any() else ():
             own = figures.sel(case=case)
             texts = map(with_error, own["value"].to_numpy().tolist(), own["mcse"].to_numpy().tolist())
-            columns[f"{title}{unit}, {case}"] = list(texts)
+            marks = np.where(has_gaps & own["value"].notnull() & (case == "average"), UNLIKE, "")
+            columns[f"{title}{unit}, {case}"] = [text + mark for text, mark in zip(texts, marks, strict=True)]
     columns["Verdict"] = [_standing(results, ranking, name) for name in names]
     return pd.DataFrame(columns, pd.Index(names, name="estimator"))
 
@@ -182,7 +200,8 @@ def _choices(results: StoredResults, question: list[Ranking]) -> Iterator[PageBl
         frame = pd.DataFrame(list(rows.values()), index, ["Best", "Clearly behind"])
         frame = frame.loc[:, (frame != "").any()]
         note = f"Only {kind}s that pass in every cell of a level are compared for that level."
-        table = Table.from_frame(frame if question[1:] else frame.droplevel(0), notes=[note])
+        notes = [*selection_notes(results.select()), note]
+        table = Table.from_frame(frame if question[1:] else frame.droplevel(0), notes=notes)
         yield Exhibit("findings", table, f"The best {kind} for each {factor}")
 
 
@@ -195,7 +214,8 @@ def _remarks(results: StoredResults, rankings: Sequence[Ranking]) -> Iterator[st
             f"made here, so that the chance of any false claim is at most {FALSE_CLAIMS:.0%}."
         )
     compared = {name for ranking in rankings for name in ranking.trust.marks["estimator"].to_numpy()}
-    if rankings and (others := [name for name in manifest.labels["estimator"] if name not in compared]):
+    others = [name for name in results.select().values("estimator") if name not in compared]
+    if rankings and others:
         yield f"Not judged, since they give no {answers.noun(rankings[0].criterion)}: {listing(others, 15)}."
     if rankings and (names := yardsticks(results)):
         yield f"Shown as a yardstick, and never recommended, since it needs the truth: {listing(names)}."
@@ -237,12 +257,19 @@ def _losses(results: StoredResults) -> Iterator[str]:
 def _worst_shares(results: StoredResults, effects: Sequence[str]) -> dict[str, float]:
     """Return for each estimator the largest share of a cell's replicates that had one of `effects`."""
     manifest, state = results.manifest, results.state
-    shares, combine = np.zeros(manifest.shape), max if effects[0] in _OVERLAPPING else sum
+    counts, combine = np.zeros(manifest.shape), max if effects[0] in _OVERLAPPING else sum
     for at, log in state.logs.items():
-        count = combine([0, *(cause.replicates for cause in log.causes if cause.effect in effects)])
-        shares[at] = count / max(state.done[at] * manifest.responses_per_sample, 1)
+        counts[at] = combine([0, *(cause.replicates for cause in log.causes if cause.effect in effects)])
+    tried = _pooled(results, state.done) * manifest.responses_per_sample
+    shares = _pooled(results, counts) / np.maximum(tried, 1)
     worst = (shares * ~_lacks_target(results)).reshape(-1, manifest.shape[-1]).max(axis=0)
     return dict(zip(map(label, manifest.labels["estimator"]), worst.tolist(), strict=True))
+
+
+def _pooled(results: StoredResults, counts: np.ndarray) -> np.ndarray:
+    """Add up the counts of each result over the pooled factor, if there is one."""
+    name = results.pooled_factor
+    return counts if name is None else counts.sum(axis=results.manifest.dimensions.index(name))
 
 
 def _is_noisy(ranking: Ranking) -> bool:

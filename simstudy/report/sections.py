@@ -14,10 +14,9 @@ from simstudy.store.records import WHOLE_STUDY
 from simstudy.study.labels import label_key
 from simstudy.study.measures import MEASURES
 from simstudy.summary.criteria import has_tests
-from simstudy.summary.selection import Selection
 from simstudy.summary.stored import StoredResults
 from simstudy.summary.tables.table import Table
-from simstudy.summary.wording import label, listing
+from simstudy.summary.wording import label, listing, selected, selection_notes
 
 _MOST_ROWS = 60
 _LONGEST_DEFINITION = 300
@@ -42,14 +41,14 @@ _EFFECTS = {
 
 def study_size(results: StoredResults) -> str:
     """Describe the size of the study, as in "240 cells × 10 estimators, 1,000 samples a cell"."""
-    manifest, state = results.manifest, results.state
+    manifest, state, selection = results.manifest, results.state, results.select()
     wanted = state.wanted.max(axis=(-2, -1) if manifest.has_targets else -1)
     wanted = wanted[wanted > 0]
     fewest = f"{wanted.min():,} to " if wanted.min() < wanted.max() else ""
     responses = manifest.responses_per_sample
-    targets = f"{counted(manifest.shape[-2], 'target')} × " if manifest.has_targets else ""
+    targets = f"{counted(selection.size('target'), 'target')} × " if manifest.has_targets else ""
     return (
-        f"{counted(wanted.size, 'cell')} × {targets}{counted(manifest.shape[-1], 'estimator')}, "
+        f"{counted(wanted.size, 'cell')} × {targets}{counted(selection.size('estimator'), 'estimator')}, "
         f"{fewest}{counted(int(wanted.max()), 'sample')} a cell"
         + (f", {responses:,} replicates a sample" if responses > 1 else "")
     )
@@ -57,10 +56,16 @@ def study_size(results: StoredResults) -> str:
 
 def design(results: StoredResults) -> Section:
     """Describe the size of the study, its factors, and the definition of each labelled part."""
-    manifest, selection = results.manifest, Selection(results.manifest)
+    manifest, selection = results.manifest, results.select()
     facts = [f"{study_size(results)}."]
-    if manifest.excluded:
-        facts.append(f"Excluded: {counted(len(manifest.excluded), 'combination')} of levels.")
+    in_selection = manifest.by_column(selection.mask)
+    if excluded := int((in_selection.any(axis=-1) & ~manifest.included).sum()):
+        facts.append(f"Excluded: {counted(excluded, 'combination')} of levels.")
+    if results.draws:
+        facts.append(
+            f"The levels of {results.pooled_factor} are pooled: elsewhere in this report, a cell holds all "
+            "of them, and Monte Carlo errors include the variation between them."
+        )
     if rule := manifest.precision:
         bounds = listing(f"{bound:g} for {name}" for name, bound in rule["mcse"].items())
         facts.append(f"Cells run until the MCSE is at most {bounds}, or to {rule['max_samples']:,} samples.")
@@ -73,12 +78,14 @@ def failures(results: StoredResults) -> Section:
     """Count the replicates that failed or were noted, by estimator and cause, and name the first of each."""
     found = results.failures()
     if found.empty:
-        return Section("Failures", ["No replicate failed."])
+        place = f" for {selected(results.select())}" if results.is_narrowed else ""
+        return Section("Failures", [f"No replicate failed{place}."])
     causes = _causes(results, found)
     shown = causes.nlargest(_MOST_ROWS, "Replicates").sort_values(
         "estimator", key=lambda names: names.map(results.manifest.labels["estimator"].index), kind="stable"
     )
     notes = [
+        *(selection_notes(results.select()) if results.is_narrowed else []),
         *(meaning for effect, meaning in _EFFECTS.items() if effect in set(shown["effect"])),
         "The replay command shows the data of any replicate.",
         *([f"Only the {_MOST_ROWS} commonest causes are shown."] if len(causes) > _MOST_ROWS else []),
@@ -93,19 +100,36 @@ def rerun(results: StoredResults, command: str = "") -> Section:
     """Give what is needed to run the study again: the command, the versions and the study's own text."""
     manifest = results.manifest
     if manifest.is_imported:
-        return Section("To run it again", ["The replicates were made by other software, and imported."])
+        origin = "The replicates were made by other software, and imported."
+        return Section("To run it again", [origin, *_report_command(results)])
     file = PureWindowsPath(manifest.source.get("path", "")).name  # A Windows path accepts both slashes.
     study = manifest.source.get("paper") or file
     if study and not command:
         command = f"simstudy run {shlex.quote(study)} --seed {manifest.seed} --samples {manifest.samples}"
     versions = ", ".join(f"{name} {version}" for name, version in manifest.versions.items())
     blocks: list[PageBlock] = [Code(command)] if command else ["The study was defined in Python."]
-    blocks.append(f"Seed {manifest.seed}; {versions}.")
+    blocks += [f"Seed {manifest.seed}; {versions}.", *_report_command(results)]
     if text := manifest.source.get("text"):
         blocks += [f"The study file{f', {file}' if file else ''}:", Code(text)]
     else:
         blocks += ["Its parts, as the store records them:", Code("\n\n".join(_recorded(results)))]
     return Section("To run it again", blocks)
+
+
+def _report_command(results: StoredResults) -> Iterator[PageBlock]:
+    """Give the command that makes this report, if it covers only a part of the store."""
+    if not results.is_narrowed:
+        return
+    words = ["simstudy", "report", "STORE.zarr"]
+    for name, levels in results.select().filters.items():
+        words += ["--where", f"{name}={','.join(_as_field(label_key(level)) for level in levels)}"]
+    yield "This report covers a part of the study. To make it again, give the path of your store:"
+    yield Code(shlex.join(words))
+
+
+def _as_field(text: str) -> str:
+    """Put a level in double quotes, if `--where` would otherwise split it or strip it."""
+    return text if re.fullmatch(r'[^\s,"][^\r\n,"]*', text) else '"' + text.replace('"', '""') + '"'
 
 
 class StoredDescription(NamedTuple):
@@ -203,7 +227,8 @@ def _causes(results: StoredResults, found: pd.DataFrame) -> pd.DataFrame:
         rows.setdefault((*key[:3], count, share, len(cells), _replicate(first, results)), []).extend(key[3:])
     frame = pd.DataFrame(list(rows), columns=[*keys, "Replicates", "Share (%)", "Cells", "First"])
     if manifest.has_targets:
-        frame.insert(3, "Targets", ["all" if len(t) == len(tried) else listing(t) for t in rows.values()])
+        count = results.select().size("target")
+        frame.insert(3, "Targets", ["all" if len(t) == count else listing(t) for t in rows.values()])
     return frame
 
 
@@ -212,7 +237,7 @@ def _definitions(results: StoredResults) -> Iterator[PageBlock]:
 
     Source code is too long for a table, so it is shown only by `rerun`.
     """
-    manifest, selection = results.manifest, Selection(results.manifest)
+    manifest, selection = results.manifest, results.select()
     for name in manifest.dimensions:
         parts, levels = manifest.parts.get(name, {}), selection.values(name).tolist()
         texts = [parts.get(label_key(level), {}).get("description", "") for level in levels]
@@ -232,9 +257,11 @@ def _recorded(results: StoredResults) -> Iterator[str]:
         description = StoredDescription.parse(parts[WHOLE_STUDY].get(name, {}).get("description", "None"))
         if not description.is_empty:
             yield f"# {name}\n{description.text}"
+    estimators = results.select().values("estimator")
     for place in ("measure", "estimator"):
         for name, part in parts.get(place, {}).items():
-            yield f"# {place} {label(name)}\n{part['description']}"
+            if place == "measure" or name in estimators:
+                yield f"# {place} {label(name)}\n{part['description']}"
 
 
 def _replicate(row: dict, results: StoredResults) -> str:

@@ -12,7 +12,7 @@ from simstudy.report import sections
 from simstudy.report.document import Code, Document, Exhibit, PageBlock, Section
 from simstudy.report.findings import findings
 from simstudy.report.plots import Plots, common, exhibit
-from simstudy.report.plots.distributions import attachment_labels
+from simstudy.report.plots.distributions import selected_attachments
 from simstudy.report.plots.marks import has_marks, picture
 from simstudy.report.plots.measures import CPU_TIME, SHARED_WORK
 from simstudy.report.plots.style import Figure
@@ -22,7 +22,7 @@ from simstudy.summary.criteria import has_tests, rates
 from simstudy.summary.selection import Where
 from simstudy.summary.stored import StoredResults
 from simstudy.summary.summary import is_test
-from simstudy.summary.wording import heading, label, listing
+from simstudy.summary.wording import heading, label, listing, selected
 
 _MOST_ROWS = 200
 _MOST_OVERALL_ROWS = 5000
@@ -42,6 +42,7 @@ def standard_report(
 ) -> Document:
     """Assemble the report. If `rankings` is None, it gives no verdict."""
     begun = results.state.useful.any()
+    scope = f" This report covers only {selected(results.select())}." if results.is_narrowed else ""
     return Document(
         results.name,
         [
@@ -53,7 +54,7 @@ def standard_report(
             sections.rerun(results),
             Section("CPU time", list(_timings(results, rankings or [])) if timings else []),
         ],
-        f"A Monte Carlo study of {sections.study_size(results)}.",
+        f"A Monte Carlo study of {sections.study_size(results)}.{scope}",
     )
 
 
@@ -76,7 +77,8 @@ def _subjects(results: StoredResults) -> dict[str, list[Measure]]:
     point = errors if manifest.has_truth else [_BUILT_IN["mean"]]
     coverage = [MEASURES["coverage"]] if manifest.has_truth else []
     spread = ["model_se", "model_se_relative_error", "variance_relative_bias", "variance_rrmse"]
-    tests = [size, power] if (results.nulls >= 0).any() else [rejection]
+    nulls = results.nulls[results.state.useful.any(axis=-1)]
+    tests = ([size, power] if (nulls >= 0).any() else []) + ([rejection] if (nulls < 0).any() else [])
     return {
         "Point estimates": [*point, MEASURES["empirical_se"]],
         "Intervals": [*coverage, MEASURES["interval_width"]],
@@ -116,7 +118,7 @@ def _factor_tables(results: StoredResults) -> Iterator[PageBlock]:
 def _rows(results: StoredResults, by: list[str], chosen: Sequence[Measure]) -> int:
     """Count the rows of a table by `by`, including those for estimators and all else that is kept apart."""
     names = [*by, *results.kept_apart(by, chosen, None), "estimator"]
-    return math.prod(len(results.manifest.labels[name]) for name in names)
+    return math.prod(map(results.select().size, names))
 
 
 def _timings(results: StoredResults, rankings: Sequence[Ranking]) -> Iterator[PageBlock]:
@@ -168,7 +170,8 @@ def _how_to_draw(results: StoredResults, first: Where, other: Where) -> Iterator
         "heatmap, nested_loop, power, distributions, zip and convergence."
     )
     measure = next(iter(_measures(results, other)), results.usual_measures[0])
-    call = f"plot.lollipop({measure.name!r}, {_panels(results)!r}, where={other!r})"
+    where = {**results.select().filters, **other}
+    call = f"plot.lollipop({measure.name!r}, {_panels(results)!r}, where={where!r})"
     yield Code(f"import simstudy\n\nplot = simstudy.Results('STORE.zarr').plot\n{call}.savefig('figure.svg')")
 
 
@@ -211,9 +214,7 @@ def _of_measures(results: StoredResults, where: Where) -> Iterator[Drawing]:
     """Yield a figure for each measure, against a numeric factor if there is one, and two overviews."""
     plot, sizes, measures = Plots(results), varied(results), _measures(results, where)
     panels = _panels(results)
-    numeric = [
-        name for name in sizes if results.manifest.coordinate(name).dtype.kind in "if" and name != "draw"
-    ]
+    numeric = [name for name in sizes if results.manifest.coordinate(name).dtype.kind in "if"]
     x = next((name for name in reversed(numeric) if name not in panels), next(iter(numeric), None))
     bias, accuracy, _ = results.headline_for(where)
     for measure in measures:
@@ -273,7 +274,7 @@ def _hardest_cell(
     ranking, choice = rankings[0], rankings[0].overall.leaders[0]
     losses = ranking.criterion.sign * ranking.trust.scored["value"].sel(estimator=choice)
     worst = losses[np.unravel_index(np.nanargmax(losses.to_numpy()), losses.shape)]
-    cell = {name: worst[name].item() for name in results.manifest.factors}
+    cell = {name: worst[name].item() for name in results.factors}
     return cell, f", in the cell where {label(choice)} does worst"
 
 
@@ -284,6 +285,6 @@ def _of_attachments(results: StoredResults) -> Iterator[Drawing]:
         ("population", plot.populations, "The populations"),
         ("response", plot.response, "The response mechanisms"),
     ):
-        labels = attachment_labels(results, kind)
+        labels = selected_attachments(results, kind)
         more = f": the first {_MOST_PANELS}" if len(labels) > _MOST_PANELS else ""
         yield kind, partial(draw, labels[:_MOST_PANELS]), f"{caption}{more}."

@@ -112,6 +112,17 @@ class Manifest:
         return self.dimensions[:-2] if self.has_targets else self.dimensions[:-1]
 
     @property
+    def pooled_factor(self) -> str | None:
+        """The factor, if any, whose levels are independent repetitions, so that summaries pool their sums.
+
+        The study's `prepare` names it. Stores that lack that field show it only in the part's description.
+        """
+        prepare = self.parts[WHOLE_STUDY]["prepare"]
+        implied = "draw" if prepare["description"].startswith("Prepare(design=") else None
+        name = prepare.get("pooled_factor", implied)
+        return name if name in self.cell_factors else None
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(labels) for labels in self.labels.values())
 

@@ -50,6 +50,7 @@ def parts_of(study: Study, format_1: Collection[str] | None = None) -> Parts:
         place: {label_key(label): _record(part, format_1=old) for label, part in members.items()}
         for place, members in {WHOLE_STUDY: whole, **by_label, "measure": study.measures}.items()
     }
+    parts[WHOLE_STUDY]["prepare"]["pooled_factor"] = getattr(study.prepare, "pooled_factor", None)
     records = {key: _record(part, estimator=True, format_1=old) for key, part in study.estimators.items()}
     return parts | {
         "estimator": {label: record for key, record in records.items() for label in labels_in(key)}

@@ -1,5 +1,6 @@
 """How far a store has come and what its study still needs (`State`), and how that is told to the user."""
 
+import copy
 import itertools
 import typing
 from collections.abc import Iterator
@@ -119,6 +120,14 @@ class State:
             getattr(grown, name)[tuple(map(slice, self.done.shape))] = getattr(self, name)
         grown.precise &= manifest.precision == self.manifest.precision
         return grown
+
+    def within(self, selected: np.ndarray) -> "State":
+        """Return this state as if only the `selected` results had ever been asked for."""
+        narrow = copy.copy(self)
+        for name in ("done", "wanted", "asked", *_FLAGS):
+            setattr(narrow, name, getattr(self, name) * selected)
+        narrow.logs = {at: log for at, log in self.logs.items() if selected[at]}
+        return narrow
 
     def record(self, store: Store, tile: Tile, region: tuple[slice, ...], sums: np.ndarray) -> None:
         """Enter one tile into this state, given its sums."""

@@ -11,6 +11,7 @@ from simstudy.errors import InputError
 from simstudy.store.backends.folder import patiently
 from simstudy.summary.selection import tidied
 from simstudy.summary.stored import StoredResults
+from simstudy.summary.summary import LACKING, LEFT_OUT
 from simstudy.summary.tables.formats import escape_spreadsheet
 
 _COLUMNS = ["value", "mcse", "replicates", "failed"]
@@ -43,7 +44,8 @@ def export_summary(results: StoredResults, file: str | os.PathLike[str]) -> Path
 def long_table(summary: xr.Dataset) -> pd.DataFrame:
     """Return a summary with one row for each figure, leaving out the cells that the study excludes."""
     included = (summary["cells"] > 0) | ~summary["complete"]
-    frame = tidied(summary)[_COLUMNS].reset_coords(drop=True).to_dataframe(summary["value"].dims)
+    columns = [*_COLUMNS, *(name for name in (LACKING, LEFT_OUT) if name in summary)]
+    frame = tidied(summary)[columns].reset_coords(drop=True).to_dataframe(summary["value"].dims)
     return frame[np.ravel(included)].reset_index()
 
 

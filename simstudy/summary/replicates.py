@@ -82,7 +82,7 @@ def _kept(state: State, selection: Selection, limit: int | None) -> np.ndarray:
     if not state.manifest.kept_responses:
         raise InputError(f"this store keeps no replicates. {KEEP}")
     capacity = state.manifest.capacity
-    return np.minimum(state.done[np.ix_(*selection.positions.values())], min(limit or capacity, capacity))
+    return np.minimum(state.done[selection.index], min(limit or capacity, capacity))
 
 
 def _read(store: Store, done: np.ndarray, selection: Selection, tests: bool = False) -> Kept:
@@ -231,3 +231,5 @@ SCORERS: dict[str, Scorer] = {
     COVERED_MEAN.name: covered_mean,
 }
 """The built-in scores that can be taken from kept replicates, by name."""
+RELATIVE_SCORES = (MEDIAN_ERROR.name, COVERED_MEAN.name)
+"""Those among them that compare a replicate with all the others, through their median or their mean."""

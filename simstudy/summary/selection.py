@@ -18,17 +18,40 @@ Where = Mapping[str, Any]
 class Selection:
     """A subset of a store's cells and estimators.
 
-    Levels come in the study's order, or in the order in which `where` lists them.
+    Each of the `filters` narrows it further. Levels come in the study's order, or in the order in which the
+    last filter on their dimension lists them.
     """
 
-    def __init__(self, manifest: Manifest, where: Where | None = None) -> None:
+    def __init__(self, manifest: Manifest, *filters: Where | None) -> None:
         self.manifest = manifest
         self.positions = {name: _study_order(manifest, name) for name in manifest.dimensions}
         """For each dimension, the positions in the store of the selected levels."""
-        self.require_names(where or {})
-        refuse(
-            [fault for name, levels in (where or {}).items() for fault in self._narrow(name, as_list(levels))]
-        )
+        pairs = [pair for where in filters for pair in (where or {}).items()]
+        self.named = list(dict.fromkeys(name for name, _ in pairs))
+        """The dimensions and groups that the filters name."""
+        self.require_names(self.named)
+        refuse([fault for name, levels in pairs for fault in self._narrow(name, as_list(levels))])
+
+    @property
+    def index(self) -> tuple[np.ndarray, ...]:
+        """The index that picks the selection out of an array over the store's cells and estimators."""
+        return np.ix_(*self.positions.values())
+
+    @property
+    def mask(self) -> np.ndarray:
+        """Whether each cell and estimator of the store is selected."""
+        mask = np.zeros(self.manifest.shape, bool)
+        mask[self.index] = True
+        return mask
+
+    @property
+    def filters(self) -> dict[str, list[Any]]:
+        """The levels that are left of each dimension or group that the filters name."""
+        return {name: list(dict.fromkeys(self.values(name).tolist())) for name in self.named}
+
+    def size(self, dimension: str) -> int:
+        """Count the selected levels of a dimension."""
+        return len(self.positions[dimension])
 
     def require_names(self, names: Iterable[str]) -> None:
         """Refuse any name that is neither a dimension nor a group of the store."""
@@ -77,7 +100,7 @@ class Selection:
             axis = [-1 if dimension == self.dimension_of(name) else 1 for dimension in self.positions]
             flat = flat * len(code) + np.reshape([code[value] for value in values], axis)
         destinations = np.full(self.manifest.shape, -1)
-        destinations[np.ix_(*self.positions.values())] = flat
+        destinations[self.index] = flat
         return destinations
 
     def _narrow(self, name: str, levels: list[Any]) -> Iterable[str]:

@@ -1,10 +1,11 @@
 """Read a store's results as labelled data and as tables, from which every figure and page is made."""
 
+import copy
 import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,12 +16,13 @@ from simstudy.errors import InputError, refuse, unknown
 from simstudy.store.manifest import changed_parts
 from simstudy.store.reader import DamageError, Store, open_store, read_manifest
 from simstudy.store.status import FAILURE_COLUMNS, State, read_state
-from simstudy.study.measures import ABSOLUTE_ERROR, MEASURES, REJECTED, Measure, Score
+from simstudy.study.measures import ABSOLUTE_ERROR, GROUPS, MEASURES, REJECTED, Measure, Score
+from simstudy.summary.hypotheses import Hypotheses
 from simstudy.summary.replicates import KEEP, SCORERS, kept_as_given, kept_frame, kept_replicates
 from simstudy.summary.selection import Selection, Where, as_list
-from simstudy.summary.summary import TileSums, is_test, summarize
+from simstudy.summary.summary import Summary, TileSums, is_test, summarize
 from simstudy.summary.tables.table import Digits, Names, Table, basis_notes
-from simstudy.summary.wording import heading, scope_note
+from simstudy.summary.wording import heading, selected
 
 log = logging.getLogger("simstudy")
 T = TypeVar("T")
@@ -41,6 +43,10 @@ _LOST_SPREAD = (
     'Figures that need it are left out; with keep = "all" they are taken from the replicates.'
 )
 _MIXED = "Size is not averaged with power: keep the factors that decide the null hypothesis, or ask for each."
+_NO_NULL = (
+    "It is not known where the null hypothesis holds, so rejection rates are not averaged over cells with "
+    "different truths. Give the study `null` to get size and power."
+)
 
 Measures = str | Measure | Sequence[str | Measure] | None
 
@@ -68,52 +74,99 @@ class StoredResults:
         self.manifest = self.store.manifest
         self._warned_of: set[str] = set()
         self._given: dict[Measure, bool] = {}
+        self._filters: tuple[Where, ...] = ()
+        """The filters that apply to everything that is read."""
+        self._whole: StoredResults | None = None
+        """The results from which these were narrowed, if any."""
 
     @property
     def name(self) -> str:
         """The name of the study."""
         return self.manifest.name
 
+    @property
+    def pooled_factor(self) -> str | None:
+        """The factor whose sums are pooled rather than averaged, if any, such as a survey's `draw`."""
+        return self.manifest.pooled_factor
+
+    @property
+    def factors(self) -> list[str]:
+        """The dimensions by which a report tells cells apart: all but the estimator and a pooled factor."""
+        return [name for name in self.manifest.factors if name != self.pooled_factor]
+
+    @property
+    def is_narrowed(self) -> bool:
+        """Whether a user's `where` has narrowed these results to a part of the store."""
+        return self._whole is not None
+
     @cached_property
     def state(self) -> State:
         """How many samples are done in each cell, and which replicates failed."""
-        state = self._read_consistently(lambda: read_state(self.store))
-        if state.damage:
-            log.warning("The store is damaged, and some results count as not done. Run the study again.")
-        return state
+        return self._stored_state.within(self.select().mask) if self._filters else self._stored_state
 
     @cached_property
     def cells(self) -> xr.Dataset:
         """The measures on which reports rely, for every cell. The measure `size` is the absolute truth."""
         size = Measure("size", lambda sums: np.abs(sums["truth"]) / sums["estimates"])
         names = ("bias", "relative_bias", "rmse", "rrmse", "coverage")
-        return self.summary([size, *(MEASURES[name] for name in names)])
+        return self.summary([size, *(MEASURES[name] for name in names)], by=[*self.factors, "estimator"])
 
     @cached_property
     def nulls(self) -> np.ndarray:
         """Whether the null hypothesis holds, as an array over the factors: 1 (yes), 0 (no) or −1 (unknown).
 
-        If the study has no `null`, the hypothesis is taken to hold where the truth is 0.
+        If the study has no `null`, the hypothesis is inferred from the truth where that is possible.
         """
-        manifest = self.manifest
-        if manifest.null is not None or not manifest.has_truth:
-            return manifest.nulls
-        nulls, positions = manifest.nulls.copy(), Selection(manifest).positions
-        truth = np.fmax.reduce(self.cells["value"].sel(measure="size").to_numpy(), -1)
-        nulls[np.ix_(*list(positions.values())[:-1])] = np.where(np.isnan(truth), -1, truth == 0)
-        return nulls
+        return np.where(self.select().mask.any(axis=-1), self._hypotheses.nulls, -1)
+
+    @property
+    def draws(self) -> int | None:
+        """The fewest levels of the pooled factor that any begun cell has, or None if nothing is pooled."""
+        if self.pooled_factor is None or self.select().size(self.pooled_factor) == 1:
+            return None
+        begun = (self.state.done > 0).sum(axis=self.manifest.dimensions.index(self.pooled_factor))
+        return int(np.min(begun, where=begun > 0, initial=self.select().size(self.pooled_factor)))
+
+    @property
+    def jackknife_groups(self) -> int:
+        """The fewest groups of samples or of draws on which the MCSE of a cell rests."""
+        done = self.state.done
+        return min(self.draws or int(np.min(done, where=done > 0, initial=GROUPS)), GROUPS)
+
+    def select(self, where: Where | None = None) -> Selection:
+        """Select cells and estimators among those that these results cover. Reports use this internally.
+
+        Args:
+            where: The levels to use, as in `summary`. By default all.
+        """
+        return Selection(self.manifest, *self._filters, where)
+
+    def narrowed(self, where: Where | None) -> Self:
+        """Return these results as if the store held only some levels. Reports use this internally.
+
+        Args:
+            where: The levels to use, as in `summary`, or None for all.
+        """
+        if not where:
+            return self
+        selection = self.select({name: as_list(levels) for name, levels in where.items()})
+        if not self.state.wanted[selection.mask].any():
+            raise InputError(f"the study has no cell with {selected(selection)}. Select other levels.")
+        narrow = copy.copy(self)
+        for name in ("state", "cells", "nulls", "usual_measures", "effect_factors", "headline"):
+            vars(narrow).pop(name, None)
+        narrow._filters, narrow._whole, narrow._given = (selection.filters,), self, {}
+        return narrow
 
     @cached_property
     def usual_measures(self) -> list[Measure]:
         """The measures that a table shows by default, which depend on what the estimators give."""
         manifest, known = self.manifest, self.manifest.catalogue.from_sums
-        rejection = self.measures("rejection")
-        counts = self.summary([MEASURES["bias"], MEASURES["coverage"], *rejection])["replicates"]
-        estimates, intervals, tests = counts.to_numpy().reshape(-1, 3).T > 0
+        estimates, intervals, tests = self._what_is_given()
         names = list(manifest.catalogue.returned)
         if manifest.null is not None:
-            names = [name for name, null in (("size", 1), ("power", 0)) if null in manifest.nulls] + names
-        elif "p" in manifest.variables or (tests & ~(intervals & manifest.has_truth)).any():
+            names = [name for name, null in (("size", 1), ("power", 0)) if null in self.nulls] + names
+        elif (tests & (("p" in manifest.variables) | ~(intervals & manifest.has_truth))).any():
             names = ["rejection", *names]
         if not manifest.has_truth:
             if estimates.any():
@@ -127,8 +180,9 @@ class StoredResults:
         """In a study of tests, the factors that decide whether the null hypothesis holds."""
         if not any(map(is_test, self.usual_measures)):
             return []
-        nulls = np.ma.masked_less(self.nulls, 0)
-        return [name for axis, name in enumerate(self.manifest.cell_factors) if _varies(nulls, axis)]
+        has_kind = (self.nulls >= 0) | (self.state.useful.any(axis=-1) & (self._hypotheses.kinds != 0))
+        kinds = np.ma.masked_array(self._hypotheses.kinds, ~has_kind)
+        return [name for axis, name in enumerate(self.manifest.cell_factors) if _varies(kinds, axis)]
 
     @cached_property
     def headline(self) -> Headline:
@@ -145,8 +199,8 @@ class StoredResults:
             Relative bias and relative RMSE, or plain bias and RMSE if the truth is zero or nearly so in some
             cell. Coverage is included if any estimator gives intervals.
         """
-        chosen, whole = Selection(self.manifest, where).positions, Selection(self.manifest).positions
-        at = {name: [whole[name].index(i) for i in chosen[name]] for name in self.manifest.factors}
+        chosen, whole = self.select(where).positions, self.select().positions
+        at = {name: [whole[name].index(i) for i in chosen[name]] for name in self.factors}
         cells = self.cells.isel(at)
         truth, rmse = (cells["value"].sel(measure=name).to_numpy() for name in ("size", "rmse"))
         best = np.fmin.reduce(rmse, axis=-1, keepdims=True)
@@ -178,8 +232,9 @@ class StoredResults:
 
         Use it to go on computing with the results. For a pandas data frame use `to_frame`, and for display
         use `table`. Each measure is taken in each cell first, and then averaged over the dimensions that `by`
-        leaves out. An average weighs cells equally. It skips the cells that are not yet begun, and is NaN if
-        any other cell has no value.
+        leaves out. An average weighs cells equally. It takes only the cells in which every estimator that is
+        compared has been run, and is NaN if any of these has no value. A survey's draws are pooled before the
+        measure is taken, unless `by` keeps them.
 
         Args:
             measures: One or several names, such as "rmse" or "coverage@90", or `Measure` values. By default
@@ -195,24 +250,52 @@ class StoredResults:
 
         Returns:
             A dataset over the dimensions of `by` and `measure`. Its variables are `value`, `mcse`,
-            `replicates` (the number used), `failed`, `cells` (the number averaged) and `complete`.
+            `replicates` (the number used), `failed`, `cells` (the number averaged) and `complete`. Where
+            they apply, `cells_left_out` counts the cells that an average leaves out because another estimator
+            lacks them, and `cells_lacking` those that other averages have and this one does not. The
+            attribute `notes` then names these cells.
         """
-        selection, chosen = self._summarized(where), self.measures(measures, reference)
         kept = list(self.manifest.dimensions) if by is None else as_list(by)
+        found = self.annotated(self.measures(measures, reference), kept, where, deviations, measures is None)
+        notes = {"notes": " ".join(found.notes)} if found.notes else {}
+        return found.figures.assign_attrs({"study": self.name} | notes)
+
+    def annotated(
+        self,
+        measures: Sequence[Measure],
+        by: Sequence[str],
+        where: Where | None,
+        deviations: bool = False,
+        may_mix: bool = False,
+    ) -> Summary:
+        """Compute a `summary` with the notes that go below it. Tables and figures use this internally.
+
+        Args:
+            measures: The `Measure` values to compute.
+            by: The dimensions and groups to keep.
+            where: The levels to use, or None for all.
+            deviations: Whether to keep the jackknife's deviations. By default False.
+            may_mix: If True, a rejection rate that is NaN because it would mix size with power gets no note.
+        """
+        selection, kept = self.select(where), list(by)
         selection.require_names(kept)
         refuse(f"{name} is named twice. Name it once." for name in kept if kept.count(name) > 1)
         kept = selection.unnamed_targets(kept) + kept
-        nulls = self.nulls if any(map(is_test, chosen)) else self.manifest.nulls
-        summary = self._read_consistently(
-            lambda: summarize(self._sums, self.state, selection, kept, chosen, nulls, deviations)
+        known = self._hypotheses if any(map(is_test, measures)) else Hypotheses.stated(self.manifest)
+        found = self._read_consistently(
+            lambda: summarize(
+                self._sums, self.state, selection, kept, measures, known, self.pooled_factor, deviations
+            )
         )
-        mixed = summary.attrs.pop("mixed") and measures is not None
-        lost = self._sums.lost_spread and (summary["value"].isnull() & (summary["replicates"] > 1)).any()
-        notes = [note for note, applies in ((_MIXED, mixed), (_LOST_SPREAD, lost)) if applies]
-        for note in set(notes) - self._warned_of:
+        figures, warnings = found.figures, []
+        if found.is_mixed and not may_mix:
+            warnings.append(_NO_NULL if self._has_unknown_nulls(selection) else _MIXED)
+        if self._sums.lost_spread and (figures["value"].isnull() & (figures["replicates"] > 1)).any():
+            warnings.append(_LOST_SPREAD)
+        for note in set(warnings) - self._warned_of:
             self._warned_of.add(note)
             log.warning("%s", note)
-        return summary.assign_attrs({"study": self.name} | ({"notes": " ".join(notes)} if notes else {}))
+        return found._replace(notes=[*found.notes, *warnings])
 
     def table(
         self,
@@ -251,12 +334,12 @@ class StoredResults:
         Returns:
             A `Table`, which you can print, or write as Markdown, HTML, LaTeX or CSV.
         """
-        down, across, selection = as_list(rows), as_list(columns), Selection(self.manifest, where)
+        down, across, selection = as_list(rows), as_list(columns), self.select(where)
         by = [name for name in (*down, *across) if name != "measure"]
         selection.require_names(by)
         chosen = self.usual_measures if measures is None else self.measures(measures, reference)
         by += self.kept_apart(by, chosen, where) + selection.unnamed_estimators(by)
-        summary = self.summary(chosen, by=by, where=where)
+        summary, scope, remarks, _ = self.annotated(chosen, by, where)
         if summary["value"].size > _MOST_FIGURES:
             raise InputError(
                 f"this table would hold {summary['value'].size:,} figures; the limit is {_MOST_FIGURES:,}. "
@@ -265,7 +348,9 @@ class StoredResults:
         titles = {measure.name: heading(measure) for measure in chosen}
         if len(chosen) == 1 and across and "measure" not in (*down, *across):
             summary, caption = summary.squeeze("measure"), caption or heading(chosen[0])
-        notes = [scope_note(selection, by), summary.attrs.get("notes", ""), *basis_notes(self.state, chosen)]
+        if any(map(is_test, chosen)) and self._has_unknown_nulls(selection) and _NO_NULL not in remarks:
+            remarks.append(_NO_NULL)
+        notes = [scope, *remarks, *basis_notes(self.state, chosen)]
         return Table.from_summary(
             summary, down, across, digits=digits, mcse=mcse, caption=caption, notes=notes, headings=titles
         )
@@ -305,16 +390,22 @@ class StoredResults:
         Returns:
             The dimensions to add to `by`, so that neither targets nor size and power are averaged together.
         """
-        selection = Selection(self.manifest, where)
+        selection = self.select(where)
         apart = selection.unnamed_targets(by)
         if not any(is_test(measure) and measure.null is None for measure in measures):
             return apart
-        index = np.ix_(*selection.positions.values())
+        index = selection.index
+        kinds = np.broadcast_to(self._hypotheses.kinds[..., None], self.manifest.shape)[index]
         nulls = np.broadcast_to(self.nulls[..., None], self.manifest.shape)[index]
-        nulls = np.ma.masked_array(nulls, self.state.done[index] == 0)
+        is_begun = self.state.done[index] > 0
+        # Where neither the null hypothesis nor the truth is known, any factor may decide the hypothesis.
+        is_unknown = (is_begun & (nulls < 0) & (kinds == 0)).any()
         for axis, name in enumerate(self.manifest.factors):
-            is_unknown = nulls.shape[axis] > 1 and np.ma.filled(nulls < 0, False).any()
-            if (_varies(nulls, axis) or is_unknown) and name not in (*by, *apart):
+            may_decide = is_unknown and kinds.shape[axis] > 1 and name in self.factors
+            if (_varies(np.ma.masked_array(kinds, ~is_begun), axis) or may_decide) and name not in (
+                *by,
+                *apart,
+            ):
                 apart.append(name)
         return apart
 
@@ -332,7 +423,7 @@ class StoredResults:
             A dataset over the factors, `estimator`, `sample` and `response`. Its variables are `estimate`,
             `variance`, `low`, `high` and `truth`, and also `p`, `df` and scores if any estimator gives them.
         """
-        selection = Selection(self.manifest, where)
+        selection = self.select(where)
         return self._read_consistently(lambda: kept_replicates(self.store, self.state, selection, samples))
 
     def replicates_as_given(self, where: Where, samples: int) -> Kept:
@@ -345,7 +436,7 @@ class StoredResults:
         Returns:
             A NumPy array for each stored variable, by name.
         """
-        selection = Selection(self.manifest, where)
+        selection = self.select(where)
         return self._read_consistently(lambda: kept_as_given(self.store, self.state, selection, samples))
 
     def replicates_frame(self, where: Where | None = None, samples: int | None = None) -> pd.DataFrame:
@@ -359,7 +450,7 @@ class StoredResults:
             One row for each kept replicate, including those that failed. The columns are the dimensions and
             variables of `replicates`, and always include `se` and `p`.
         """
-        selection = Selection(self.manifest, where)
+        selection = self.select(where)
         return self._read_consistently(lambda: kept_frame(self.store, self.state, selection, samples))
 
     def failures(self) -> pd.DataFrame:
@@ -387,12 +478,50 @@ class StoredResults:
         return pd.DataFrame(self.store.attachment(name))
 
     @cached_property
-    def _sums(self) -> TileSums:
-        return TileSums(self.store, self.state)
+    def _stored_state(self) -> State:
+        """The state of the whole store, whatever these results are narrowed to."""
+        state = self._read_consistently(lambda: read_state(self.store))
+        if state.damage:
+            log.warning("The store is damaged, and some results count as not done. Run the study again.")
+        return state
 
-    def _summarized(self, where: Where | None) -> Selection:
-        """Select the cells and estimators that `summary` covers. A subclass may narrow them."""
-        return Selection(self.manifest, where)
+    @cached_property
+    def _sums(self) -> TileSums:
+        return TileSums(self.store, self._stored_state)
+
+    @cached_property
+    def _hypotheses(self) -> Hypotheses:
+        """What the study's `null` or its truth says of each cell. A selection of cells does not change it."""
+        manifest = self.manifest
+        if self._whole is not None:
+            return self._whole._hypotheses
+        if manifest.null is not None or not manifest.has_truth:
+            return Hypotheses.stated(manifest)
+        mean_truth = Measure("truth", lambda sums: sums["truth"] / sums["estimates"])
+        found = self.summary(mean_truth, by=[*self.factors, "estimator"])["value"].to_numpy()
+        truth, positions = np.full(manifest.shape[:-1], np.nan), self.select().positions
+        pooled = [axis for axis, name in enumerate(manifest.factors) if name not in self.factors]
+        at = np.ix_(*(positions[name] for name in manifest.factors))
+        truth[at] = np.expand_dims(np.fmax.reduce(found[..., 0], -1), pooled)
+        state, (_, intervals, tests) = self.state, self._what_is_given()
+        has_own_test = np.where(state.witnessed, ~state.misses_truth, "p" in manifest.variables)
+        return Hypotheses.inferred(manifest, truth, (tests & (has_own_test | ~intervals)).any(axis=-1))
+
+    def _has_unknown_nulls(self, selection: Selection) -> bool:
+        """Tell whether some selected cell has a truth from which its hypothesis cannot be inferred."""
+        is_unknown = (self._hypotheses.nulls < 0) & (self._hypotheses.kinds != 0)
+        return bool((is_unknown[..., None] & selection.mask).any())
+
+    def _what_is_given(self) -> np.ndarray:
+        """Tell for each result whether it has estimates, whether intervals, and whether tests."""
+        measures = [MEASURES["bias"], MEASURES["coverage"], *self.measures("rejection")]
+        by, known = self.manifest.dimensions, Hypotheses.stated(self.manifest)
+        found = self._read_consistently(
+            lambda: summarize(self._sums, self.state, self.select(), by, measures, known, None, False)
+        )
+        given = np.zeros((*self.manifest.shape, len(measures)), bool)
+        given[self.select().index] = found.figures["replicates"].to_numpy() > 0
+        return np.moveaxis(given, -1, 0)
 
     def _all_measures(self, reference: str | None) -> Iterator[str]:
         """Yield the names of the measures that `summary` gives by default."""
@@ -448,8 +577,8 @@ class StoredResults:
         self.manifest = self.manifest.replace(**now.layout)
         self.store = Store(self.store.location, self.manifest)
         vars(self).pop("_sums", None)
-        if "state" in vars(self):
-            self.state.manifest = self.manifest
+        for name in vars(self).keys() & {"state", "_stored_state"}:
+            vars(self)[name].manifest = self.manifest
         return True
 
 

@@ -7,7 +7,8 @@ average or a difference allows for the samples that cells and estimators share.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,48 +23,77 @@ from simstudy.store.reader import Store, timings_in
 from simstudy.store.status import State, is_useful
 from simstudy.study.mcse import Derived, jackknife, mcse
 from simstudy.study.measures import GROUPS, REJECTED, SECONDS, Measure, Score, Sums, is_cancelled
-from simstudy.summary.replicates import SCORERS
+from simstudy.summary.basis import Basis
+from simstudy.summary.hypotheses import Hypotheses
+from simstudy.summary.pooling import Pools
+from simstudy.summary.replicates import RELATIVE_SCORES, SCORERS
 from simstudy.summary.selection import Selection
+from simstudy.summary.wording import scope_note
 
 WARNED = "with warnings"
 """The variable of a summary that counts replicates with warnings. It is absent if there are none."""
-_COLUMNS = ("value", "replicates", "failed", "cells", "unfinished", "warned", "nulls")
+LACKING = "cells_lacking"
+"""The variable that counts the cells that other averages have and this one lacks. It too may be absent."""
+LEFT_OUT = "cells_left_out"
+"""The variable that counts the cells left out because another estimator lacks them. It too may be absent."""
+_COLUMNS = ("value", "replicates", "failed", "cells", WARNED)
 """What is added up over the cells of an average. The deviations follow these columns."""
 _CACHED_TILES = 128
 
 
+class Summary(NamedTuple):
+    """The figures that `summarize` has computed, and what must be said about them."""
+
+    figures: xr.Dataset
+    scope: str
+    """The note that says what was selected, and what was averaged."""
+    notes: list[str]
+    """The notes on cells that are left out, or that some averages lack."""
+    is_mixed: bool
+    """Whether some rejection rate is NaN because it could mix size with power."""
+
+
 def summarize(
-    sums_of: Callable[[Tile, Measure], Sums],
+    sums_of: "TileSums",
     state: State,
     selection: Selection,
     by: Sequence[str],
     measures: Sequence[Measure],
-    nulls: np.ndarray,
+    hypotheses: Hypotheses,
+    pooled: str | None,
     keep_deviations: bool,
-) -> xr.Dataset:
+) -> Summary:
     """Compute each measure in each selected cell, then average over the dimensions that `by` does not name.
 
-    `nulls` tells for each cell whether the null hypothesis holds. An average of rejection rates that would
-    mix size with power is NaN, and sets the dataset's attribute `mixed`.
+    A `Basis` decides which cells enter each average. If the dimension `pooled` is among those averaged, its
+    sums are added up before the measures are taken.
     """
     manifest, coordinates = state.manifest, selection.coordinates(by)
-    shape = [len(coordinates[name]) for name in by]
-    destinations = np.where(state.wanted > 0, selection.destinations(by), -1)
+    shape = [*(len(coordinates[name]) for name in by), len(measures)]
+    by_null = {
+        null: Basis(state, selection, by, null is None or hypotheses.nulls[..., None] == null)
+        for null in dict.fromkeys(measure.null for measure in measures)
+    }
+    bases = [by_null[measure.null] for measure in measures]
     groups = GROUPS if keep_deviations or not set(manifest.dimensions) <= set(by) else 1
-    totals = np.zeros((math.prod(shape), len(measures), len(_COLUMNS) + groups))
-    facts = state.wanted, _warnings(state), np.broadcast_to(nulls[..., None], manifest.shape)
-    for tile in tiles(manifest):
-        at = region(manifest, tile)
-        if (chosen := destinations[at] >= 0).any():
-            cells = _CellFacts(manifest.responses_per_sample, *(fact[at][chosen] for fact in facts))
-            rows = [_row(m, _among(sums_of(tile, m), chosen), cells, groups) for m in measures]
-            for destination, row in zip(
-                destinations[at][chosen].tolist(), np.stack(rows, axis=1), strict=True
-            ):
-                totals[destination] += row
-    dataset = _dataset(totals.reshape(*shape, *totals.shape[1:]), (*by, "measure"))
+    totals = np.zeros((math.prod(shape[:-1]), len(measures), len(_COLUMNS) + groups))
+    if pooled and pooled not in by and selection.size(pooled) > 1:
+        pools = {null: Pools(basis, selection, pooled) for null, basis in by_null.items()}
+        _add_pools(totals, sums_of, state, measures, [pools[measure.null] for measure in measures])
+    else:
+        _add_cells(totals, sums_of, state, measures, bases)
+    facts = np.stack([_facts(m, basis, hypotheses) for m, basis in zip(measures, bases, strict=True)], -1)
+    unfinished, lacking, left_out, mixed = facts.reshape(-1, *shape)
+    counts = {LACKING: lacking, LEFT_OUT: left_out}
+    dataset = _dataset(totals.reshape(*shape, -1), (*by, "measure"), counts, unfinished == 0, mixed > 0)
     dataset = dataset.assign_coords(coordinates | {"measure": np.array([m.name for m in measures], object)})
-    return dataset if keep_deviations else dataset.drop_vars("deviation")
+    used = np.any([basis.used for basis in by_null.values()], axis=0)
+    return Summary(
+        dataset if keep_deviations else dataset.drop_vars("deviation"),
+        scope_note(selection, by, used, lacking.any(), pooled),
+        list(dict.fromkeys(note for basis in by_null.values() for note in basis.notes())),
+        mixed.any(),
+    )
 
 
 def is_test(measure: Measure) -> bool:
@@ -78,8 +108,12 @@ def with_mcse(figures: xr.Dataset) -> xr.Dataset:
 
 
 def difference(first: xr.Dataset, second: xr.Dataset) -> xr.Dataset:
-    """Return `first` − `second` with the MCSE of the paired difference. Both must have their deviations."""
-    return with_mcse(first[["value", "deviation"]] - second[["value", "deviation"]])
+    """Return `first` − `second` with the MCSE of the paired difference.
+
+    Both must come from one summary, with its deviations. The difference lacks cells if either of them does.
+    """
+    found = with_mcse(first[["value", "deviation"]] - second[["value", "deviation"]])
+    return found.assign({LACKING: np.maximum(first[LACKING], second[LACKING])}) if LACKING in first else found
 
 
 class TileSums:
@@ -107,6 +141,24 @@ class TileSums:
         if measure.score and measure.score.name in SCORERS:
             return {**sums, **self._scored(tile, measure.score, sums)}
         return sums
+
+    def totals(self, measures: Sequence[Measure], pools: Sequence[Pools]) -> list[Sums]:
+        """Return each measure's sums over all samples, as arrays over the store's results, to be pooled."""
+        sources = {(m.score, m.reference, m.null): (m, p) for m, p in zip(measures, pools, strict=True)}
+        found: dict[tuple, dict[str, np.ndarray]] = {
+            source: defaultdict(lambda: np.zeros(self._manifest.shape)) for source in sources
+        }
+        for tile, at in self._store.tiles():
+            for source, (measure, own) in sources.items():
+                if own.used[at].any():
+                    is_relative = measure.score and measure.score.name in RELATIVE_SCORES
+                    for name, sums in (self._stored(tile) if is_relative else self(tile, measure)).items():
+                        if not name.endswith("centred"):  # Sums about different centres cannot be added.
+                            found[source][name][at] = sums.sum(axis=-1)
+        for source, (measure, own) in sources.items():
+            if measure.score and measure.score.name in RELATIVE_SCORES:
+                found[source].update(self._scored_by_pool(measure.score, own))
+        return [found[m.score, m.reference, m.null] for m in measures]
 
     def _done(self, tile: Tile) -> np.ndarray:
         return self._state.done[region(self._manifest, tile)]
@@ -148,17 +200,36 @@ class TileSums:
         rows = np.stack([sums.get(row, 0 * sums["samples"]) for row in score.rows], axis=-2)
         kept = np.minimum(self._done(tile), manifest.capacity) * manifest.kept_responses
         for at in map(tuple, np.argwhere(kept > rows[..., 2, :].sum(axis=-1))):
-            replicates = self._replicates(tile, at)
-            by_sample = np.zeros((3, kept[at] // manifest.kept_responses))
-            truth, by_sample[2] = replicates.get("truth", np.zeros(())), manifest.kept_responses
-            with np.errstate(all="ignore"):
-                values = SCORERS[score.name](
-                    outcome_of(replicates), truth, score.level or 0, manifest.confidence
-                )
-            if values is not None:
-                add_score(values, by_sample[0], by_sample[1])
-            rows[at] = by_group(by_sample)
+            rows[at] = by_group(self._scores(score, self._replicates(tile, at)))
         return dict(zip(score.rows, np.moveaxis(rows, -2, 0), strict=True))
+
+    def _scored_by_pool(self, score: Score, pools: Pools) -> dict[str, np.ndarray]:
+        """Return each result's totals of a score that compares a replicate with the others of its pool."""
+        pool_of, rows = np.full(pools.used.shape, -1), np.zeros((*pools.used.shape, 3))
+        pool_of[pools.used] = pools.pool
+        members: dict[int, dict[tuple[int, ...], Kept]] = defaultdict(dict)
+        for tile, part in self._store.tiles():
+            for at in map(tuple, np.argwhere(pools.used[part])):
+                result = tuple(side.start + i for side, i in zip(part, at, strict=True))
+                members[pool_of[result]][result] = {
+                    n: v.copy() for n, v in self._replicates(tile, at).items()
+                }
+        for draws in members.values():
+            joined = {name: np.concatenate([d[name] for d in draws.values()]) for name in self._store.kept}
+            ends = np.cumsum([len(kept["estimate"]) for kept in draws.values()])
+            for result, own in zip(draws, np.split(self._scores(score, joined), ends[:-1], -1), strict=True):
+                rows[result] = own.sum(axis=-1)
+        return dict(zip(score.rows, np.moveaxis(rows, -1, 0), strict=True))
+
+    def _scores(self, score: Score, replicates: Kept) -> np.ndarray:
+        """Score kept replicates, and return what each sample adds to each of the score's three rows."""
+        manifest, by_sample = self._manifest, np.zeros((3, len(replicates["estimate"])))
+        truth, by_sample[2] = replicates.get("truth", np.zeros(())), manifest.kept_responses
+        with np.errstate(all="ignore"):
+            values = SCORERS[score.name](outcome_of(replicates), truth, score.level or 0, manifest.confidence)
+        if values is not None:
+            add_score(values, by_sample[0], by_sample[1])
+        return by_sample
 
     def _of_reference(self, tile: Tile, label: str) -> dict[str, np.ndarray]:
         """Return the sums of the reference estimator, repeated for each estimator of the tile."""
@@ -172,13 +243,35 @@ class TileSums:
         }
 
 
-class _CellFacts(NamedTuple):
-    """What `_row` needs to know of the selected results of one tile, apart from their sums."""
+def _add_cells(
+    totals: np.ndarray, sums_of: TileSums, state: State, measures: Sequence[Measure], bases: Sequence[Basis]
+) -> None:
+    """Add the row of each cell to the `totals` of its average."""
+    manifest, warned, groups = state.manifest, _warnings(state), totals.shape[-1] - len(_COLUMNS)
+    used = np.stack([basis.used for basis in bases], axis=-1)
+    for tile in tiles(manifest):
+        at = region(manifest, tile)
+        if (chosen := np.asarray(used[at].any(axis=-1))).any():
+            rows = []
+            for measure in measures:
+                sums = _among(sums_of(tile, measure), chosen)
+                rows.append(_row(measure, sums, sums, warned[at][chosen], state, groups))
+            added = np.where(used[at][chosen][..., None], np.stack(rows, axis=1), 0)
+            for destination, row in zip(bases[0].destinations[at][chosen].tolist(), added, strict=True):
+                totals[destination] += row
 
-    responses: int
-    wanted: np.ndarray
-    warned: np.ndarray
-    nulls: np.ndarray
+
+def _add_pools(
+    totals: np.ndarray, sums_of: TileSums, state: State, measures: Sequence[Measure], pools: Sequence[Pools]
+) -> None:
+    """Add the row of each pool of cells to the `totals` of its average."""
+    warned, by_result = _warnings(state), sums_of.totals(measures, pools)
+    for column, (measure, own, sums) in enumerate(zip(measures, pools, by_result, strict=True)):
+        if own.used.any():
+            rows = _row(
+                measure, own.balanced_sums(sums, measure), own.sums(sums), own.total(warned), state, GROUPS
+            )
+            np.add.at(totals[:, column], own.destinations, rows)
 
 
 def _among(sums: Sums, chosen: np.ndarray) -> Sums:
@@ -194,43 +287,53 @@ def _warnings(state: State) -> np.ndarray:
     return warned
 
 
-def _row(measure: Measure, sums: Sums, cells: _CellFacts, groups: int) -> np.ndarray:
+def _row(
+    measure: Measure, weighted: Sums, sums: Sums, warned: np.ndarray, state: State, groups: int
+) -> np.ndarray:
     """Return what each cell adds to an average: `_COLUMNS`, and then its deviations.
 
-    If `groups` is 1, nothing is averaged, and the cell's MCSE stands in for its deviations to save memory.
+    The measure is taken from the `weighted` sums, and replicates are counted in the plain `sums`. If `groups`
+    is 1, nothing is averaged, and the cell's MCSE stands in for its deviations to save memory.
     """
-    value, deviations = jackknife(measure, sums)
+    value, deviations = jackknife(measure, weighted)
     done, count = sums["samples"].sum(axis=-1), sums[measure.count].sum(axis=-1)
     applies = sums.get(f"{measure.count}_tried", sums[measure.count]).any(axis=-1)
     if not applies.all():  # An estimator that gives nothing at all counts as failed for every measure.
         applies |= ~is_useful(Derived(sums, lambda name: sums[name].sum(axis=-1)))
-    offered = done * cells.responses
+    offered = done * state.manifest.responses_per_sample
     if measure.score and measure.score.rows[2] in sums:
         offered = sums[measure.score.rows[2]].sum(axis=-1)
-    counts = [count, applies * (offered - count), done > 0, done < cells.wanted, cells.warned]
-    nulls = (cells.nulls == 1) & is_test(measure)
-    row = np.column_stack([value, *counts, nulls, deviations if groups > 1 else mcse(deviations)])
-    row[done == 0] = [name == "unfinished" for name in _COLUMNS] + [0] * groups
-    if measure.null is not None:
-        row[cells.nulls != measure.null] = 0
-    return row
+    counts = [count, applies * (offered - count), np.ones_like(count), warned]
+    return np.column_stack([value, *counts, deviations if groups > 1 else mcse(deviations)])
 
 
-def _dataset(totals: np.ndarray, dimensions: tuple[str, ...]) -> xr.Dataset:
+def _facts(measure: Measure, basis: Basis, hypotheses: Hypotheses) -> np.ndarray:
+    """Count for each average the results that are unfinished, lacking and left out, and those of a test that
+    differ in kind from another of its results.
+    """
+    kinds = np.broadcast_to(hypotheses.kinds[..., None], basis.used.shape)
+    lowest = np.full(basis.destinations.max() + 1, np.inf)
+    np.minimum.at(lowest, basis.destinations[basis.used], kinds[basis.used])
+    mixed = basis.used & (kinds > lowest[basis.destinations]) & is_test(measure)
+    return np.stack([basis.count(each) for each in (basis.unfinished, basis.lacking, basis.left_out, mixed)])
+
+
+def _dataset(
+    totals: np.ndarray,
+    dimensions: tuple[str, ...],
+    gaps: dict[str, np.ndarray],
+    complete: np.ndarray,
+    mixed: np.ndarray,
+) -> xr.Dataset:
     """Divide the totals by the number of cells in each average, and label the result."""
-    value, replicates, failed, cells, unfinished, warned, nulls = np.moveaxis(
-        totals[..., : len(_COLUMNS)], -1, 0
-    )
-    mixed = (nulls > 0) & (nulls < cells)
+    value, replicates, failed, cells, warned = np.moveaxis(totals[..., : len(_COLUMNS)], -1, 0)
     averaged = np.where((cells > 0) & ~mixed, cells, np.nan)
     counts = {"replicates": replicates, "failed": failed, "cells": cells}
-    if warned.any():
-        counts[WARNED] = warned
+    counts |= {name: count for name, count in {WARNED: warned, **gaps}.items() if count.any()}
     variables = {
         "value": (dimensions, value / averaged),
         "deviation": ((*dimensions, "group"), totals[..., len(_COLUMNS) :] / averaged[..., None]),
         **{name: (dimensions, count.astype(np.int64)) for name, count in counts.items()},
-        "complete": (dimensions, unfinished == 0),
+        "complete": (dimensions, complete),
     }
-    dataset = with_mcse(xr.Dataset(variables))[["value", "mcse", *counts, "complete", "deviation"]]
-    return dataset.assign_attrs(mixed=mixed.any())
+    return with_mcse(xr.Dataset(variables))[["value", "mcse", *counts, "complete", "deviation"]]

@@ -124,22 +124,41 @@ def grouped(pairs: Iterable[tuple[Any, Any]]) -> dict[Any, list[Any]]:
     return groups
 
 
-def scope_note(selection: Selection, by: Sequence[str]) -> str:
-    """Write the note that says which levels were selected, and which dimensions were averaged over."""
-    kept, averaged = [], []
-    for name, positions in selection.positions.items():
+def selected(selection: Selection) -> str:
+    """Write out a selection's filters, as in "n = 10 and 20; estimator = mean"."""
+    return "; ".join(f"{name} = {listing(levels, 20)}" for name, levels in selection.filters.items())
+
+
+def selection_notes(selection: Selection) -> list[str]:
+    """Return the note that names a selection's filters, or none if it has no filters."""
+    return [f"For {selected(selection)}."] if selection.named else []
+
+
+def scope_note(
+    selection: Selection, by: Sequence[str], used: np.ndarray, is_uneven: bool, pooled: str | None
+) -> str:
+    """Write the note that says which levels were selected, and which dimensions were averaged over.
+
+    `used` marks the cells and estimators that enter any average, and `is_uneven` tells whether some averages
+    lack some of these. The dimension `pooled`, if any, was pooled rather than averaged.
+    """
+    kept, extents = [], {}
+    for axis, (name, positions) in enumerate(selection.positions.items()):
         if name in by:
             continue
         if len(positions) < len(selection.manifest.labels[name]):
             kept.append(f"{name} = {listing(selection.values(name))}")
         if len(positions) > 1:
             groups = [group for group in by if selection.dimension_of(group) == name]
-            averaged.append(
-                f"{name} (within {listing(groups)})" if groups else f"{name} ({len(positions):,} levels)"
-            )
+            count = len(np.unique(np.nonzero(used)[axis]))
+            share = f"{count:,} of " if count < len(positions) else ""
+            levels = f"{'up to ' if is_uneven else ''}{share}{len(positions):,} levels"
+            extents[name] = f"{name} (within {listing(groups)})" if groups else f"{name} ({levels})"
     sentences = [f"For {'; '.join(kept)}."] if kept else []
-    if averaged:
-        sentences.append(f"Averaged over {listing(averaged, 20)}.")
+    if pooled in extents:
+        sentences.append(f"Pooled over {extents.pop(pooled)}, whose variation is in the Monte Carlo error.")
+    if extents:
+        sentences.append(f"Averaged over {listing(extents.values(), 20)}.")
     return " ".join(sentences)
 
 

@@ -6,7 +6,7 @@ Stores know `Prepare`, `generate`, `truth` and `block` by their names, so those 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -53,6 +53,8 @@ class Prepare:
     targets: Mapping[str, Target] = field(default_factory=dict, compare=False)
     """These and `confidence` have fingerprints of their own, so that a store can gain a target."""
     confidence: float = field(default=0.95, compare=False)
+    pooled_factor: ClassVar[str] = "draw"
+    """Its levels are repetitions of one population model, so summaries pool them."""
 
     def __call__(self, streams: Streams, **levels: Any) -> Setting:
         frame = realize(levels["population"], streams.seed, streams.labels)

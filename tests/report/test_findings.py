@@ -134,7 +134,8 @@ def test_power_is_compared_only_among_tests_that_keep_their_size(kind):
     ("changes", "reason"),
     [
         ({"truth": None}, "size cannot be told from power"),
-        ({"factors": {"d": [0.5], "n": [20]}}, "no true null hypothesis"),
+        ({"factors": {"d": [0.5], "n": [20]}}, "size cannot be told from power"),
+        ({"factors": {"d": [0.5], "n": [20]}, "null": lambda d: d == 0}, "no true null hypothesis"),
         ({"factors": {"d": [0], "n": [20]}}, "size is kept by t and sign, but there is no cell"),
     ],
 )

@@ -112,7 +112,7 @@ def _convergence(run: Reproduction) -> Iterator[PageBlock]:
         + "; ".join(f"{r.failed:,} of {r.replicates + r.failed:,} for {r.Index}" for r in rows.itertuples())
         + "."
     )
-    failures = run.own_failures().query("estimator in @_ITERATIVE")
+    failures = run.failures().query("estimator in @_ITERATIVE")
     if len(failures):
         lost = failures.groupby(["estimator", "cause", "population", "mechanism"])[["replicates"]].sum()
         yield Exhibit("convergence", Table.from_frame(lost, digits=0, caption="Fits left out"))

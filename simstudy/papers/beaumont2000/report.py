@@ -56,7 +56,7 @@ def _table_1(run: Reproduction) -> Iterator[PageBlock]:
 
 def _cycles(run: Reproduction) -> Iterator[PageBlock]:
     """Count the samples in which the algorithm of ROB_C6Y cycled instead of converging."""
-    noted = run.own_failures().query("estimator == 'ROB_C6Y' and effect == 'noted'")
+    noted = run.failures().query("estimator == 'ROB_C6Y' and effect == 'noted'")
     two = noted.loc[noted["cause"] == TWO_CYCLE, "replicates"].sum()
     counts = run.summary("bias", by="estimator", where={"estimator": "ROB_C6Y"})
     used, lost = counts["replicates"].item(), counts["failed"].item()

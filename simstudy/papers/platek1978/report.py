@@ -349,7 +349,7 @@ def _errors_by_area(run: Reproduction) -> pd.DataFrame:
 
 def _collapsed(run: Reproduction, mechanism: str, rate: float) -> pd.Series:
     """Return for each estimator the percentage of replicates in which areas were collapsed."""
-    noted = run.own_failures().query("mechanism == @mechanism and rate == @rate and effect == 'noted'")
+    noted = run.failures().query("mechanism == @mechanism and rate == @rate and effect == 'noted'")
     used = run.summary(_BIAS, by="estimator", where={"mechanism": mechanism, "rate": rate})["replicates"]
     return 100 * noted.groupby("estimator")["replicates"].sum() / used.squeeze("measure").to_series()
 

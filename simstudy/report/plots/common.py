@@ -15,11 +15,11 @@ from simstudy.errors import InputError
 from simstudy.report.plots.style import REFERENCE, Look, is_narrow, looks, wrapped
 from simstudy.study.measures import Measure
 from simstudy.summary.criteria import ideal
-from simstudy.summary.selection import Selection, Where
+from simstudy.summary.selection import Where
 from simstudy.summary.stored import StoredResults
 from simstudy.summary.tables.formats import flat_heading
 from simstudy.summary.tables.table import basis_notes
-from simstudy.summary.wording import heading, label, scope_note, ticks
+from simstudy.summary.wording import heading, label, ticks
 
 BAND = 2
 """The half-width of bands and bars, in MCSEs."""
@@ -64,7 +64,8 @@ def plotted(
 ) -> PlotData:
     """Summarize a measure by the dimensions `by`, leaving out estimators that have no value anywhere."""
     (chosen,) = results.measures([measure])
-    summary = results.summary(chosen, by=by, where=where).isel(measure=0)
+    found = results.annotated([chosen], by, where)
+    summary = found.figures.isel(measure=0)
     marks = [
         "" if summary["complete"].all() else "Incomplete: not all samples have been run.",
         "Failed replicates are left out." if summary["failed"].any() else "",
@@ -76,7 +77,7 @@ def plotted(
     if "estimator" in by:
         summary = summary.dropna("estimator", how="all", subset=["value"])
         shown = {name: known[name] for name in summary["estimator"].to_numpy().tolist()}
-    note = " ".join(filter(None, [scope_note(Selection(results.manifest, where), by), *marks]))
+    note = " ".join(filter(None, [found.scope, *found.notes, *marks]))
     one_scale = chosen.percent or not (results.manifest.has_targets and summary.sizes.get("target", 1) > 1)
     return PlotData(
         summary["value"], summary["mcse"], heading(chosen), ideal(results, chosen), note, one_scale, shown
@@ -84,9 +85,9 @@ def plotted(
 
 
 def varied(results: StoredResults, where: Where | None = None) -> dict[str, int]:
-    """Count the selected levels of each factor that has several. The target does not count as a factor."""
-    positions = Selection(results.manifest, where).positions
-    return {name: count for name in results.manifest.cell_factors if (count := len(positions[name])) > 1}
+    """Count the selected levels of each factor that has several. Neither target nor pooled factor counts."""
+    sizes = {name: results.select(where).size(name) for name in results.manifest.cell_factors}
+    return {name: count for name, count in sizes.items() if count > 1 and name != results.pooled_factor}
 
 
 def fitting(sizes: dict[str, int], most: int) -> list[str]:
@@ -103,7 +104,7 @@ def apart(
     results: StoredResults, measure: str | Measure, by: Sequence[str], where: Where | None
 ) -> list[str]:
     """Return the dimensions to add to `by`, so that neither targets nor size and power are averaged."""
-    Selection(results.manifest).require_names(by)
+    results.select().require_names(by)
     return results.kept_apart(by, results.measures([measure]), where)
 
 

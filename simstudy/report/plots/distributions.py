@@ -15,10 +15,11 @@ from simstudy.errors import counted
 from simstudy.report.plots import common, style
 from simstudy.report.plots.common import BAND, MOST_PANELS, NothingToDrawError
 from simstudy.report.plots.style import COLOURS, REFERENCE, Figure, Look
+from simstudy.study.labels import label_key
 from simstudy.study.measures import GROUPS, MEASURES, Measure
 from simstudy.summary.criteria import ideal
 from simstudy.summary.replicates import require_running, running_measure
-from simstudy.summary.selection import Selection, Where, as_list
+from simstudy.summary.selection import Where, as_list
 from simstudy.summary.stored import StoredResults
 from simstudy.summary.tables.table import Names
 from simstudy.summary.wording import heading, label
@@ -102,7 +103,7 @@ def convergence(results: StoredResults, measure: str | Measure, where: Where | N
     given = results.replicates_as_given(cell, max(_MOST_REPLICATES // max(manifest.kept_responses, 1), 1))
     total = given["estimate"].shape[-2]
     counts = np.unique(np.geomspace(min(GROUPS, max(total // 10, 1)), total, 30).round().astype(int))
-    done = results.state.done[np.ix_(*Selection(manifest, cell).positions.values())].ravel()
+    done = results.state.done[results.select(cell).index].ravel()
     figure, (axes,) = style.panels([""], xlabel="Samples", ylabel=heading(chosen), height=3)
     for index, name in enumerate(cell["estimator"]):
         own = {variable: values.reshape(-1, *values.shape[-2:])[index] for variable, values in given.items()}
@@ -124,7 +125,8 @@ def populations(results: StoredResults, labels: Names | None) -> Figure:
     figure, grid = style.panels(names, height=2.1 if names[1:] else 2.8, sharex=False, sharey=False)
     thinned = False
     for axes, name in zip(grid, names, strict=True):
-        units = results.attachment(f"population/{name}").query("draw == 1")
+        units = results.attachment(f"population/{name}")
+        units = units[units["draw"] == min(_first_draw(results), units["draw"].max())]
         columns = _parse_column_names(results, name)
         if "x" not in units:
             units, columns["x"] = units.assign(x=units["y"].rank(method="first")), f"Rank of {columns['y']}"
@@ -145,6 +147,9 @@ def response(results: StoredResults, labels: Names | None) -> Figure:
     """Draw the probability of response under each mechanism and rate, in the first population."""
     names = _chosen(results, "response", labels)
     curves = [results.attachment(f"response/{name}") for name in names]
+    if "rate" in results.manifest.dimensions:
+        others = np.setdiff1d(results.manifest.coordinate("rate"), results.select().values("rate"))
+        curves = [curve[~curve["rate"].isin(others)] for curve in curves]
     rates = sorted({rate for curve in curves for rate in curve["rate"]})
     shades = np.linspace(0.65, 0, len(rates)) if len(rates) > 1 else [0]
     looks: dict[float, Look] = {
@@ -172,6 +177,30 @@ def attachment_labels(results: StoredResults, kind: str) -> list[str]:
     return [
         name.removeprefix(f"{kind}/") for name in results.manifest.attachments if name.startswith(f"{kind}/")
     ]
+
+
+def selected_attachments(results: StoredResults, kind: str) -> list[str]:
+    """Return those of the `attachment_labels` of "population" or "response" that the results cover.
+
+    Response curves are stored only for the first draw of the first population.
+    """
+
+    def covers(dimension: str, level: Any) -> bool:
+        return dimension not in results.manifest.dimensions or label_key(level) in map(
+            label_key, results.select().values(dimension).tolist()
+        )
+
+    populations = attachment_labels(results, "population")
+    if kind == "population":
+        return [name for name in populations if covers("population", name)]
+    if populations and not (covers("population", populations[0]) and covers("draw", 1)):
+        return []
+    return [name for name in attachment_labels(results, kind) if covers("mechanism", name)]
+
+
+def _first_draw(results: StoredResults) -> int:
+    name = results.manifest.pooled_factor
+    return 1 if name is None else int(results.select().values(name).min())
 
 
 def _first_cell(results: StoredResults, where: Where | None, measure: Measure) -> dict[str, Any]:

@@ -14,9 +14,10 @@ from simstudy.report.plots.common import NothingToDrawError
 from simstudy.report.plots.style import Figure
 from simstudy.report.verdict.ranking import Ranking, by_question, rank
 from simstudy.report.verdict.trust import BIAS_RATIO, Mark, yardsticks
-from simstudy.summary.selection import Where, as_list
+from simstudy.summary.comparison import overall_basis
+from simstudy.summary.selection import Where
 from simstudy.summary.stored import StoredResults
-from simstudy.summary.wording import label, listing
+from simstudy.summary.wording import label, selection_notes
 
 _KEY = {
     Mark.UNCHECKED: ("", "#ffffff", ""),
@@ -117,7 +118,7 @@ def _by_target(results: StoredResults, rankings: Sequence[Ranking]) -> Iterator[
 
 def _worst(results: StoredResults, ranking: Ranking, kept: str | None) -> tuple[xr.DataArray, xr.DataArray]:
     """Return the worst mark and the worst coverage or size over all factors other than `kept`."""
-    over, trust = [name for name in results.manifest.factors if name != kept], ranking.trust
+    over, trust = [name for name in results.factors if name != kept], ranking.trust
     worst = (trust.check or ranking.criterion).worst(trust.checked["value"], over)
     return trust.marks.max(over), worst if trust.check else worst * np.nan
 
@@ -176,8 +177,8 @@ def _rules(results: StoredResults, rankings: Sequence[Ranking], where: Where | N
     """Yield the small print that explains how the marks were given."""
     estimator_checks = [ranking.trust.check for ranking in rankings if not ranking.is_of_tests]
     test_checks = [ranking.trust.check for ranking in rankings if ranking.is_of_tests]
-    for name, levels in (where or {}).items():
-        yield f"For {name} = {listing(as_list(levels))}."
+    yield from selection_notes(results.select(where))
+    yield from overall_basis(results, where).notes()
     yield "Each box shows the worst of its cells."
     if check := next(filter(None, estimator_checks), None):
         yield f"Intervals hold if they cover at least {check.limit:g}% (nominal: {check.nominal:g}%)."

@@ -20,7 +20,7 @@ from simstudy.report.plots.style import REFERENCE, Figure, Look
 from simstudy.report.verdict.trust import Mark, trust_of
 from simstudy.study.measures import SECONDS, Measure
 from simstudy.summary.criteria import Criterion, criteria, rates
-from simstudy.summary.selection import Selection, Where, as_list
+from simstudy.summary.selection import Where, as_list
 from simstudy.summary.stored import StoredResults
 from simstudy.summary.tables.table import Names
 from simstudy.summary.wording import label, listing, number, ticks, usual_digits, with_error
@@ -165,7 +165,7 @@ def heatmap(
     """Draw a measure as colour. A narrow figure puts the longer side down the page."""
     down, across = as_list(rows), as_list(columns)
     down[:0] = common.apart(results, measure, [*down, *across], where)
-    down += Selection(results.manifest, where).unnamed_estimators([*down, *across])
+    down += results.select(where).unnamed_estimators([*down, *across])
     data, narrow = common.plotted(results, measure, [*down, *across], where), style.is_narrow()
     if narrow and len(data.combinations(across)) > len(data.combinations(down)):
         down, across = across, down
@@ -199,8 +199,8 @@ def nested_loop(
     results: StoredResults, measure: str | Measure, over: Names | None, where: Where | None
 ) -> Figure:
     """Draw a measure in every combination of the factors `over` (Rücker and Schwarzer 2014)."""
-    selection = Selection(results.manifest, where)
-    varied = [name for name in results.manifest.factors if len(selection.positions[name]) > 1]
+    selection = results.select(where)
+    varied = [name for name in results.factors if len(selection.positions[name]) > 1]
     names = varied if over is None else as_list(over)
     names[:0] = common.apart(results, measure, names, where)
     if not names:

@@ -9,6 +9,7 @@ import xarray as xr
 from simstudy.errors import counted
 from simstudy.report.verdict.ranking import Ranking, Verdict
 from simstudy.report.verdict.trust import BIASED, FAILED, TOLERATED_FAILURES, Mark, yardsticks
+from simstudy.summary.comparison import compared_cells
 from simstudy.summary.criteria import Criterion
 from simstudy.summary.stored import StoredResults
 from simstudy.summary.summary import is_test
@@ -72,10 +73,10 @@ def details(results: StoredResults, ranking: Ranking) -> str:
     verdict, check = ranking.overall, ranking.trust.check
     if verdict.leaders:
         return " ".join([_record(results, ranking, verdict.leaders[0]), *_rivals(ranking)])
-    usable = (verdict.marks != Mark.INCOMPLETE).all(results.manifest.factors)
+    usable = (verdict.marks != Mark.INCOMPLETE).all(results.factors)
     if check is None or verdict.trusted:
         return ""
-    worst = check.worst(ranking.trust.checked["value"], list(results.manifest.factors))[usable].to_series()
+    worst = check.worst(ranking.trust.checked["value"], results.factors)[usable].to_series()
     if (rivals := check.sign * worst.drop(yardsticks(results), errors="ignore").dropna()).empty:
         return ""
     nearest = str(rivals.idxmin())
@@ -94,7 +95,7 @@ def obstacle(results: StoredResults, ranking: Ranking, verdict: Verdict) -> str:
         return "there are only yardsticks"
     if incomplete.all():
         return "every one lacks results in some cells"
-    if is_power and (results.nulls < 0).all():
+    if is_power and (results.nulls[results.select(ranking.where).mask.any(axis=-1)] < 0).all():
         return "size cannot be told from power until the study's argument null says where the null holds"
     if is_power and not rivals.isin([Mark.HOLDS, Mark.UNCLEAR, *FAILED]).any():
         return "power is not compared, since there is no true null hypothesis on which to check size"
@@ -119,7 +120,7 @@ def record(results: StoredResults, ranking: Ranking, criterion: Criterion) -> xr
     """
     cells = ranking.trust.scored if criterion is ranking.criterion else ranking.trust.checked
     average = results.summary(criterion.measure, by="estimator", where=ranking.where)
-    factors = results.manifest.factors
+    factors = results.factors
     at = (criterion.sign * cells["value"]).fillna(-np.inf).argmax(factors) if factors else {}
     cases = [average.isel(measure=0, drop=True).sel(estimator=cells["estimator"]), cells.isel(at)]
     figures = [case[["value", "mcse"]].reset_coords(drop=True) for case in cases]
@@ -186,8 +187,8 @@ def _widths(results: StoredResults, ranking: Ranking) -> str:
     leaders, figures = ranking.overall.leaders, ranking.overall.figures["value"]
     if not (ranking.is_by_rmse and _all_equal(figures.sel(estimator=leaders))):
         return ""
-    widths = results.summary("interval_width", by="estimator", where={**ranking.where, "estimator": leaders})
-    if _all_equal(widths["value"]):
+    widths = results.summary("interval_width", by="estimator", where=ranking.where)
+    if _all_equal(widths["value"].sel(estimator=leaders)):
         return ""
     return " They differ only in their intervals: to rank those, choose the criterion interval_width."
 
@@ -229,7 +230,7 @@ def _biases(results: StoredResults, ranking: Ranking) -> Iterator[str]:
     bias = Criterion(results.headline_for(ranking.where).bias)
 
     def largest(of: list[str]) -> str:
-        cells = results.summary(bias.measure, where={**ranking.where, "estimator": of})
+        cells = compared_cells(results, bias.measure, ranking.where).sel(estimator=of)
         worst = cells.isel(abs(cells["value"]).fillna(0).argmax(...))
         figure = with_error(float(worst["value"]), float(worst["mcse"]), shown=False)
         return f"{figure}%" if bias.measure.percent else figure
@@ -268,7 +269,7 @@ def _yardstick(results: StoredResults, ranking: Ranking) -> Iterator[str]:
         return
     check = trust.check
     best = -check.sign * (-check.sign * own).reduce(np.fmax.reduce, "estimator")
-    worst = float(check.worst(best, list(results.manifest.factors)))
+    worst = float(check.worst(best, results.factors))
     names = listing(own.dropna("estimator", how="all")["estimator"].to_numpy())
     fact = f"{noun(check)} for {names} is {worst:.1f}% at worst"
     if faulty:

@@ -13,10 +13,11 @@ import xarray as xr
 
 from simstudy.report.verdict.trust import FAILED, PASSED, ROUNDING, Mark, Trust, bound, trust_of, yardsticks
 from simstudy.study.mcse import mcse
+from simstudy.summary.comparison import compared_cells
 from simstudy.summary.criteria import Criterion, criteria
-from simstudy.summary.selection import Selection, Where
+from simstudy.summary.selection import Where
 from simstudy.summary.stored import StoredResults
-from simstudy.summary.summary import is_test, with_mcse
+from simstudy.summary.summary import is_test
 from simstudy.summary.wording import grouped
 
 FALSE_CLAIMS = 0.05
@@ -75,10 +76,10 @@ class Ranking:
 
 def rank(results: StoredResults, criterion: str | None = None, where: Where | None = None) -> list[Ranking]:
     """Rank the estimators for each target and criterion. One Bonferroni bound covers all the comparisons."""
-    manifest, factor = results.manifest, scenario_factor(results, where)
+    selection, factor = results.select(), scenario_factor(results, where)
     places = each_target(results, where)
     questions = [(place, each) for place in places for each in criteria(results, criterion, place)]
-    scenarios, estimators = 1 + (len(manifest.labels[factor]) if factor else 0), manifest.shape[-1]
+    scenarios, estimators = 1 + (selection.size(factor) if factor else 0), selection.size("estimator")
     tie = bound(results, FALSE_CLAIMS, len(questions) * scenarios * estimators * (estimators - 1))
     return [_ranking(results, each, place, factor, tie) for place, each in questions]
 
@@ -92,7 +93,7 @@ def each_target(results: StoredResults, where: Where | None = None) -> list[Wher
     """Return a copy of `where` for each selected target, narrowed to that target."""
     if not results.manifest.has_targets:
         return [where or {}]
-    targets = Selection(results.manifest, where).values("target").tolist()
+    targets = results.select(where).values("target").tolist()
     return [{**(where or {}), "target": target} for target in targets]
 
 
@@ -103,9 +104,9 @@ def scenario_factor(results: StoredResults, where: Where | None = None) -> str |
     that is labelled with text. A factor that decides whether the null hypothesis holds is never chosen, since
     each scenario needs cells of both size and power.
     """
-    manifest, positions = results.manifest, Selection(results.manifest, where).positions
-    effects = results.effect_factors
-    varied = [name for name in manifest.cell_factors if len(positions[name]) > 1 and name not in effects]
+    manifest, positions = results.manifest, results.select(where).positions
+    unsuited = [*results.effect_factors, results.pooled_factor]
+    varied = [name for name in manifest.cell_factors if len(positions[name]) > 1 and name not in unsuited]
     if "mechanism" in varied:
         return "mechanism"
     few = [name for name in varied if len(positions[name]) <= _MOST_SCENARIOS]
@@ -117,13 +118,15 @@ def _ranking(
 ) -> Ranking:
     """Judge and rank the estimators for one target. Differences within `tie` MCSEs count as ties."""
     trust = trust_of(results, criterion, where)
-    figures = _averages(results, criterion, where, factor).sel(estimator=trust.marks["estimator"])
-    pooled = figures if factor is None else _pooled(figures, factor)
-    overall, by_level = _verdict(results, criterion, trust, {}, pooled, tie), {}
+    judged = {"estimator": trust.marks["estimator"]}
+    figures = _averages(results, criterion, where, None).sel(judged)
+    overall, by_level = _verdict(results, criterion, trust, {}, figures, tie), {}
     if factor is not None:
+        figures = _averages(results, criterion, where, factor).sel(judged)
         for i, level in enumerate(figures[factor].to_numpy().tolist()):
             at = {factor: i}
-            by_level[level] = _verdict(results, criterion, trust, at, figures.isel(at), tie)
+            if not _is_left_out(trust.scored.isel(at)):
+                by_level[level] = _verdict(results, criterion, trust, at, figures.isel(at), tie)
     target = where["target"] if results.manifest.has_targets else None
     return Ranking(target, criterion, trust, where, factor, overall, by_level)
 
@@ -138,16 +141,14 @@ def _averages(results: StoredResults, criterion: Criterion, where: Where, factor
     figures = results.summary(criterion.measure, by=by, where=where, deviations=True).isel(measure=0)
     if criterion.signed is None:
         return figures.assign(noise=0 * figures["value"])
-    errors = results.summary(criterion.signed, where=where)["mcse"].isel(measure=0)
-    noise = errors.mean([name for name in results.manifest.factors if name != factor])
+    errors = compared_cells(results, criterion.signed, where)["mcse"].isel(measure=0)
+    noise = errors.mean([name for name in results.factors if name != factor])
     return figures.assign(noise=math.sqrt(2 / math.pi) * noise)
 
 
-def _pooled(figures: xr.Dataset, factor: str) -> xr.Dataset:
-    """Compute the average over all cells from the averages within each level of `factor`."""
-    cells = figures["cells"]
-    means = figures[["value", "deviation", "noise"]].where(cells > 0, 0) * cells / cells.sum(factor)
-    return with_mcse(means.sum(factor, skipna=False).assign(cells=cells.sum(factor)))
+def _is_left_out(cells: xr.Dataset) -> bool:
+    """Tell whether a scenario has results only in cells that the comparison of estimators leaves out."""
+    return bool(cells["is_left_out"].any() and not cells["cells"].any())
 
 
 def _verdict(

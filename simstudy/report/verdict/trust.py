@@ -10,7 +10,8 @@ import xarray as xr
 from scipy.special import stdtrit
 
 from simstudy.study import measures
-from simstudy.study.measures import GROUPS, MEASURES, Measure, Sums
+from simstudy.study.measures import MEASURES, Measure, Sums
+from simstudy.summary.comparison import compared_cells
 from simstudy.summary.criteria import Criterion, rates
 from simstudy.summary.selection import Where
 from simstudy.summary.stored import StoredResults
@@ -102,7 +103,8 @@ def trust_of(results: StoredResults, criterion: Criterion, where: Where | None =
 
 def yardsticks(results: StoredResults) -> list[str]:
     """Return the estimators that use the truth, such as full response, and so cannot be used in practice."""
-    return [name for name, part in results.manifest.parts["estimator"].items() if part.get("yardstick")]
+    parts, selected = results.manifest.parts["estimator"], results.select().values("estimator")
+    return [name for name, part in parts.items() if part.get("yardstick") and name in selected]
 
 
 def bound(results: StoredResults, risk: float, claims: int) -> float:
@@ -111,18 +113,15 @@ def bound(results: StoredResults, risk: float, claims: int) -> float:
     The chance that Monte Carlo error alone exceeds it in any of the claims is at most `risk`. It is a
     quantile of Student's t, with the degrees of freedom of the jackknife.
     """
-    done = results.state.done
-    groups = np.min(done, where=done > 0, initial=GROUPS)
-    return float(-stdtrit(max(groups - 1, 1), risk / max(claims, 1)))
+    return float(-stdtrit(max(results.jackknife_groups - 1, 1), risk / max(claims, 1)))
 
 
 def _by_cell(results: StoredResults, where: Where | None, *wanted: Measure) -> list[xr.Dataset]:
     """Summarize each measure by cell, for the estimators to which the first measure applies."""
-    summary = results.summary(
-        [dataclasses.replace(m, name=str(i)) for i, m in enumerate(wanted)], where=where
-    )
+    named = [dataclasses.replace(m, name=str(i)) for i, m in enumerate(wanted)]
+    summary = compared_cells(results, named, where)
     first = summary.isel(measure=0)
-    applies = ((first["replicates"] + first["failed"] > 0) | ~first["complete"]).any(results.manifest.factors)
+    applies = ((first["replicates"] + first["failed"] > 0) | ~first["complete"]).any(results.factors)
     return [summary.isel(measure=i, estimator=applies.to_numpy(), drop=True) for i in range(len(wanted))]
 
 
@@ -205,4 +204,5 @@ def _lacking(results: StoredResults, given: xr.Dataset, lost: xr.DataArray) -> x
     has_any = given["replicates"] > 0
     rivals = has_any & ~given["estimator"].isin(yardsticks(results))
     fewest = lost.where(rivals, 1).reduce(np.min, "estimator", initial=1)
-    return (given["cells"] > 0).any("estimator") & (~has_any | (lost - fewest > TOLERATED_FAILURES))
+    falls_short = ~has_any | given["has_gaps"] | (lost - fewest > TOLERATED_FAILURES)
+    return (given["cells"] > 0).any("estimator") & falls_short

@@ -17,7 +17,7 @@ from simstudy.summary.wording import MISSING
 Labels = tuple[str, ...]
 
 _FIGURE = re.compile(
-    rf"([-−+]?\d[\d,]*|{MISSING}[*†]*)((?:\.\d+)?(?:e[-+]?\d+)?%?)( \(<?[\d,.{MISSING}]+\)\S*|[*†‡]*)"
+    rf"([-−+]?\d[\d,]*|{MISSING}[*†§]*)((?:\.\d+)?(?:e[-+]?\d+)?%?)( \(<?[\d,.{MISSING}]+\)\S*|[*†‡§]*)"
 )
 """Matches a formatted figure in three parts: before the point, from the point on, and its MCSE or marks."""
 _PAD = "\u2007"  # a space as wide as a digit

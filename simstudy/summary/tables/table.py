@@ -20,7 +20,7 @@ from simstudy.store.status import State, size_doubts
 from simstudy.study.measures import Measure
 from simstudy.summary.replicates import SCORERS
 from simstudy.summary.selection import as_list, tidied
-from simstudy.summary.summary import WARNED
+from simstudy.summary.summary import LACKING, LEFT_OUT, WARNED
 from simstudy.summary.tables.formats import (
     Labels,
     TableText,
@@ -34,10 +34,13 @@ Names = str | Sequence[str]
 Digits = int | Mapping[Any, int] | None
 
 _UNFINISHED, _FAILED, _WARNED = "*", "†", "‡"
+UNLIKE = "§"
+UNLIKE_NOTE = f"{UNLIKE} Lacks some cells that other averages have, so it cannot be compared with them."
 _MARKS = {
     _UNFINISHED: f"{_UNFINISHED} Incomplete: not all samples have been run.",
     _FAILED: f"{_FAILED} Some replicates failed and are left out.",
     _WARNED: f"{_WARNED} Some replicates gave warnings, and are used in full.",
+    UNLIKE: UNLIKE_NOTE,
     MISSING: f"A dash ({MISSING}) stands for a figure that is undefined or not available.",
 }
 
@@ -92,8 +95,8 @@ class Table:
         """Lay out a dataset like those of `Results.summary`, for instance after you have changed it.
 
         Args:
-            summary: A dataset with the variable `value`, and usually `mcse`. If it has `complete` and
-                `failed`, figures that are incomplete or that leave out failed replicates are marked.
+            summary: A dataset with the variable `value`, and usually `mcse`. If it has `complete`,
+                `failed` or `cells_lacking`, the figures that these concern are marked.
             rows: The dimensions down the side, outermost first. Any dimension that is not named, other than
                 `measure`, is added as the innermost rows.
             columns: The dimensions across the top, outermost first. If `measure` is not named, it is added as
@@ -154,7 +157,8 @@ class Table:
         """Return the unrounded numbers as a pandas data frame.
 
         For a table of results, the innermost level of the columns holds `value` and `mcse`. It also holds
-        `failed` if any replicate failed, and `complete` if any figure is incomplete.
+        `failed` if any replicate failed, `complete` if any figure is incomplete, and `cells_lacking` and
+        `cells_left_out` if the summary has them.
         """
         return self._frame.copy()
 
@@ -235,6 +239,8 @@ def _laid_out(summary: xr.Dataset, rows: list[str], columns: list[str]) -> dict[
         "cells": 1,
         "measure": "",
         WARNED: 0,
+        LACKING: 0,
+        LEFT_OUT: 0,
     }
     found = {n: summary[n].variable if n in summary else xr.Variable((), d) for n, d in defaults.items()}
     values = {name: v.set_dims(value.sizes).to_numpy().reshape(shape) for name, v in found.items()}
@@ -253,6 +259,7 @@ def _texts(values: dict[str, np.ndarray], digits: Digits, shown: bool) -> np.nda
     texts[~values["complete"]] += _UNFINISHED
     texts[values["failed"] > 0] += _FAILED
     texts[values[WARNED] > 0] += _WARNED
+    texts[(values[LACKING] > 0) & np.isfinite(values["value"])] += UNLIKE
     return texts
 
 
@@ -264,12 +271,13 @@ def _index(summary: xr.Dataset, names: list[str]) -> pd.Index:
 
 
 def _numbers(values: dict[str, np.ndarray], index: pd.Index, header: pd.Index) -> pd.DataFrame:
-    """Return the unrounded numbers. `failed` and `complete` are included only if the table has such marks."""
+    """Return the unrounded numbers. Those behind marks and notes are included only where they apply."""
     names = ["value", "mcse"]
     if values["failed"].any():
         names.append("failed")
     if not values["complete"].all():
         names.append("complete")
+    names += [name for name in (LACKING, LEFT_OUT) if values[name].any()]
     keys = header.to_frame().to_numpy().tolist() if any(header.names) else [[]]
     columns = {(*k, n): values[n][:, i] for i, k in enumerate(keys) for n in names}
     return pd.DataFrame(columns, index).rename_axis(columns=[*filter(None, header.names), None])
