@@ -179,7 +179,11 @@ def python_studies(rng):
 
 def surveys(rng):
     """Yield studies that add and drop targets and draws too."""
-    targets = {"mean": survey.MeanTarget(), "total": survey.TotalTarget(), "median": survey.QuantileTarget(0.5)}
+    targets = {
+        "mean": survey.MeanTarget(),
+        "total": survey.TotalTarget(),
+        "median": survey.QuantileTarget(0.5),
+    }
     estimators = {"mean": survey.Mean(), "ratio": survey.Ratio(), "full": survey.FullResponse()}
     has_draws = rng.random() < 0.5
     while True:
