@@ -26,7 +26,7 @@ from typing import Any
 import numpy as np
 
 import simstudy
-from simstudy.fingerprint import code
+from simstudy.fingerprint import code, modules
 
 PACKAGE_FOLDER = Path(simstudy.__file__).parent
 """Code in this folder is simstudy's own, even where it is not installed."""
@@ -60,6 +60,8 @@ class Walk:
         """The random generators that were met, other than the global ones."""
         self.imports: set[str] = set()
         """The packages that the user's functions import as they run."""
+        self.caches: list[Any] = []
+        """The user's functions that were met under `functools.cache` or `lru_cache`."""
         self.found_code = False
         """Whether the code of any user's function was read."""
         self._estimator = getattr(estimator, "function", estimator)
@@ -127,6 +129,8 @@ class Walk:
         if isinstance(value, functools.cached_property):
             return value.func
         if hasattr(type(value), "__get__") and hasattr(value, "__wrapped__"):  # lru_cache, njit, staticmethod
+            if hasattr(type(value), "cache_clear") and self._is_users(getattr(value, "__module__", None)):
+                self.caches.append(value)
             return value.__wrapped__
         if type(value) is dict:
             return list(value.items())
@@ -219,7 +223,7 @@ class Walk:
             return type(getattr(value, "bit_generator", value))
         if isinstance(value, enum.Enum):
             return [type(value), value.name, value.value]
-        if callable(getattr(type(value), "get_params", None)) and hasattr(value, "fit"):  # as in scikit-learn
+        if is_model(value):
             return [type(value), sorted(value.get_params(deep=False).items())]
         if name := _scipy_name(getattr(value, "dist", value)):
             return [name, getattr(value, "args", ()), getattr(value, "kwds", {}), value.random_state]
@@ -248,9 +252,10 @@ class Walk:
         if module is None or name == "__main__":
             return True
         place = getattr(module, "__file__", None) or next(iter(getattr(module, "__path__", [])), None)
-        if place is None or _is_installed(place):
+        if place is None or is_installed(place):
             return False
         self.modules.add(module)
+        modules.remember([module])
         return True
 
 
@@ -327,6 +332,11 @@ def is_pandas(value: Any) -> bool:
     return hasattr(value, "to_numpy") and hasattr(value, "axes")
 
 
+def is_model(value: Any) -> bool:
+    """Whether `value` is a model in the style of scikit-learn, which keeps what it has fitted."""
+    return callable(getattr(type(value), "get_params", None)) and hasattr(value, "fit")
+
+
 def members(value: Any) -> list[tuple[str, Any]]:
     return sorted(item for item in getattr(value, "__dict__", {}).items() if not item[0].startswith("__"))
 
@@ -352,18 +362,24 @@ def _is_written(function: FunctionType, generating: bool) -> bool:
     file = function.__code__.co_filename
     if file == "<string>":
         return not (generating and function.__name__.startswith("__") and function.__name__ != "__call__")
-    return not (_is_installed(file) and function.__globals__.get("__name__") in sys.stdlib_module_names)
+    return not (is_installed(file) and function.__globals__.get("__name__") in sys.stdlib_module_names)
 
 
 def _library_name(value: Any) -> str:
     return f"{value.__module__.partition('.')[0]}.{value.__qualname__}"
 
 
-@functools.cache
-def _is_installed(file: str) -> bool:
-    roots = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+@functools.lru_cache(maxsize=4096)
+def is_installed(file: str) -> bool:
+    """Whether a file belongs to Python, to an installed library or to simstudy, and so not to the user."""
     path = Path(file).resolve()
-    return any(path.is_relative_to(Path(root).resolve()) for root in [*roots, str(PACKAGE_FOLDER)])
+    return any(path.is_relative_to(root) for root in _installed_roots())
+
+
+@functools.cache
+def _installed_roots() -> list[Path]:
+    roots = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+    return [Path(root).resolve() for root in [*roots, str(PACKAGE_FOLDER)]]
 
 
 def _users_modules(names: list[str]) -> Iterator[ModuleType]:
@@ -377,7 +393,7 @@ def _users_modules(names: list[str]) -> Iterator[ModuleType]:
 def _would_be_users(module: str) -> bool:
     spec = importlib.util.find_spec(module.partition(".")[0])
     places = spec and ([spec.origin] if spec.has_location else spec.submodule_search_locations)
-    return any(not _is_installed(place) for place in places or ())
+    return any(not is_installed(place) for place in places or ())
 
 
 def _cell_value(cell: Any) -> Any:
