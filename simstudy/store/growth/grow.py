@@ -224,7 +224,7 @@ def _reviewed_manifest(manifest: Manifest, review: ChangeReview) -> Manifest:
     return manifest.replace(
         accepted=[change for change in manifest.accepted if change["part"] not in redone] + review.accepted,
         sequential=format1.old_streams_left(manifest, estimators),
-        erasures=manifest.erasures + 1 if review.redone else manifest.erasures,
+        erasures=manifest.erasures + 1 if review.redone or review.stale.any() else manifest.erasures,
     )
 
 
