@@ -31,7 +31,11 @@ def copying(store: Path, copy: Path, seed: int):
     """
     rng, seen = random.Random(seed), [files_of(store)]
     rank = rng.choice(
-        [str, lambda name: [-ord(letter) for letter in name], lambda name: random.Random(f"{seed}{name}").random()]
+        [
+            str,
+            lambda name: [-ord(letter) for letter in name],
+            lambda name: random.Random(f"{seed}{name}").random(),
+        ]
     )
     wait, chance, most = rng.randrange(40), rng.choice([0.05, 0.3, 0.9]), rng.choice([4, 20, 80])
     last, is_over = None, False
