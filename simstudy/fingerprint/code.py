@@ -41,7 +41,11 @@ def from_source(function: FunctionType, anonymous: int = 0) -> CodeText | None:
     edited since it was imported. The names of the first `anonymous` parameters are left out too.
     """
     code = function.__code__
-    source = "".join(linecache.getlines(code.co_filename, function.__globals__))
+    return _from_source(code, "".join(linecache.getlines(code.co_filename, function.__globals__)), anonymous)
+
+
+@functools.lru_cache(maxsize=1024)
+def _from_source(code: CodeType, source: str, anonymous: int) -> CodeText | None:
     node = _functions_in(source, code.co_flags & __future__.annotations.compiler_flag).get(_exact(code))
     if node is None:
         return None
@@ -67,10 +71,17 @@ def nested(code: CodeType) -> Iterator[CodeType]:
             yield from nested(constant)
 
 
+@functools.lru_cache(maxsize=1024)
+def steps_of(code: CodeType) -> tuple[dis.Instruction, ...]:
+    """The instructions of `code` and of all that is nested in it. A study's functions are walked often."""
+    steps = (step for part in nested(code) for step in dis.get_instructions(part))
+    return tuple(step for step in steps if step.opname != "EXTENDED_ARG")
+
+
 def global_names(code: CodeType) -> list[str]:
     """The global names that `code` loads, in order of first use."""
-    steps = (step for part in nested(code) for step in dis.get_instructions(part))
-    return list(dict.fromkeys(step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")))
+    loads = (step for step in steps_of(code) if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"))
+    return list(dict.fromkeys(step.argval for step in loads))
 
 
 def named_globals(function: FunctionType, names: list[str]) -> list[Any]:
@@ -81,13 +92,11 @@ def named_globals(function: FunctionType, names: list[str]) -> list[Any]:
 
 def imported_modules(function: FunctionType) -> Iterator[str]:
     """The names of the modules that a function imports when it runs."""
-    package = function.__globals__.get("__package__")
-    for part in nested(function.__code__):
-        steps = [step for step in dis.get_instructions(part) if step.opname != "EXTENDED_ARG"]
-        for level, step in zip(steps, steps[2:], strict=False):
-            if step.opname == "IMPORT_NAME":
-                with contextlib.suppress(ImportError, ValueError):
-                    yield importlib.util.resolve_name("." * level.argval + step.argval, package)
+    package, steps = function.__globals__.get("__package__"), steps_of(function.__code__)
+    for level, step in zip(steps, steps[2:], strict=False):
+        if step.opname == "IMPORT_NAME":
+            with contextlib.suppress(ImportError, ValueError):
+                yield importlib.util.resolve_name("." * level.argval + step.argval, package)
 
 
 class _Names:

@@ -7,7 +7,6 @@
 """
 
 import contextlib
-import dis
 import functools
 import importlib.metadata
 import itertools
@@ -200,22 +199,19 @@ def _looks_up(global_names: list[str], attributes: list[str]) -> bool:
 
 def _stores_outside(function: FunctionType) -> bool:
     """Whether a function assigns to a global variable, to one of its closure, or to an attribute."""
-    steps = (step for part in code.nested(function.__code__) for step in dis.get_instructions(part))
     return any(
         step.opname in ("STORE_GLOBAL", "STORE_ATTR")
         or (step.opname == "STORE_DEREF" and step.argval in function.__code__.co_freevars)
-        for step in steps
+        for step in code.steps_of(function.__code__)
     )
 
 
 def _hands_on_module(function: FunctionType, closure: list[Any]) -> bool:
     """Whether a function uses a module other than by taking an attribute, so that any member may matter."""
     values = function.__globals__ | dict(zip(function.__code__.co_freevars, closure, strict=True))
-    for part in code.nested(function.__code__):
-        steps = [step for step in dis.get_instructions(part) if step.opname != "EXTENDED_ARG"]
-        for step, following in itertools.pairwise(steps):
-            is_load = step.opname in ("LOAD_GLOBAL", "LOAD_DEREF")
-            takes_attribute = following.opname in ("LOAD_ATTR", "LOAD_METHOD")
-            if is_load and not takes_attribute and isinstance(values.get(step.argval), ModuleType):
-                return True
-    return False
+    return any(
+        step.opname in ("LOAD_GLOBAL", "LOAD_DEREF")
+        and following.opname not in ("LOAD_ATTR", "LOAD_METHOD")
+        and isinstance(values.get(step.argval), ModuleType)
+        for step, following in itertools.pairwise(code.steps_of(function.__code__))
+    )

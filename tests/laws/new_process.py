@@ -4,7 +4,6 @@ import atexit
 import contextlib
 import functools
 import gc
-import importlib
 import itertools
 import logging
 import os
@@ -19,7 +18,6 @@ import simstudy
 from simstudy.runner import driver
 
 LABELS = ("n", "law", "target", "estimator")
-_PRELOADED = ["simstudy.api.run", "simstudy.results", "simstudy.studyfile.toml", "scipy.stats"]
 _KILLED = 9
 
 
@@ -92,7 +90,7 @@ def _call(function, folder, variables, *arguments):
 
 @functools.cache
 def _server():
-    """Start a process that imports the libraries and nothing else, so that its forks start quickly."""
+    """Start a process that has loaded the libraries and no project, so that its forks start quickly."""
     command, root = [sys.executable, "-B", "-m", __name__], Path(__file__).parents[2]
     server = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=root)
     atexit.register(server.communicate)
@@ -110,11 +108,21 @@ def _answer(function, folder, variables, arguments, answer):
     os._exit(0)
 
 
+def _twice(data):
+    return data, data
+
+
 def _serve():
-    for name in _PRELOADED:
-        importlib.import_module(name)
     os.fsync = lambda descriptor: None  # No power fails here.
     logging.disable(logging.WARNING)
+    with tempfile.TemporaryDirectory() as scratch:  # This loads what simstudy loads on first use.
+        other = simstudy.Study(
+            "other", generate=lambda rng, size: rng.random(size), estimators={"e": _twice}, truth=0, samples=2
+        )
+        simstudy.run(other, scratch, workers=0)
+        figures(scratch)
+    for name in ("scipy.stats", "simstudy.studyfile.toml", "simstudy.studyfile.script"):
+        __import__(name)
     gc.disable()
     while sys.stdin.buffer.peek():
         request = pickle.load(sys.stdin.buffer)
