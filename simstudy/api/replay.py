@@ -17,7 +17,7 @@ from simstudy.engine.process import one_blas_thread
 from simstudy.engine.simulate import Simulator
 from simstudy.engine.tally import Column
 from simstudy.errors import InputError, RunError, refuse
-from simstudy.store.growth.changes import ChangedPart
+from simstudy.store.growth.consent import ChangedPart
 from simstudy.store.growth.grow import as_stored
 from simstudy.store.manifest import Manifest, changed_parts, manifest_of
 from simstudy.store.reader import open_store

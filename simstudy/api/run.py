@@ -16,7 +16,7 @@ from simstudy.papers import NAMES
 from simstudy.runner.backend import Backend
 from simstudy.runner.driver import fill
 from simstudy.store.backends import locate
-from simstudy.store.growth.changes import Consent
+from simstudy.store.growth.consent import Consent
 from simstudy.store.reader import read_manifest
 from simstudy.store.status import describe, listed, status_of
 from simstudy.study.checks import count_faults, doubts

@@ -121,9 +121,9 @@ class InputLog:
         if not (name := _name_of(path)):
             return
         whole = os.path.abspath(name)  # noqa: PTH100  (`Path.resolve` would follow links)
-        if whole in self._written or whole.startswith(_SYSTEM_FOLDERS) or is_installed(whole):
+        if whole.startswith(_SYSTEM_FOLDERS) or is_installed(whole):
             return
-        if whole not in self._read and self._is_new(name):
+        if whole in self._written or (whole not in self._read and self._is_new(name)):
             self.on_write(name)
             self.on_unseen("a file that was written while the study ran")
         elif len(self.found) < _MOST_INPUTS:

@@ -22,7 +22,8 @@ from simstudy.runner.pools import EndedTask, Pool
 from simstudy.runner.progress import EarlyWarnings, ProgressMeter, showing_progress, stall_warning
 from simstudy.runner.task import Halt, Task
 from simstudy.store.backends import Location, locate
-from simstudy.store.growth.changes import Consent, require_steady_inputs
+from simstudy.store.growth.consent import Consent
+from simstudy.store.growth.evidence import require_steady_inputs
 from simstudy.store.growth.grow import opened_for
 from simstudy.store.growth.recheck import Recheck
 from simstudy.store.status import State, notes, read_state

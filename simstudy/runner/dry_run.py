@@ -17,7 +17,7 @@ from simstudy.runner.planner import missing_spans
 from simstudy.runner.progress import cost_of_keeping, duration, kept_bytes
 from simstudy.runner.task import Halt, Progress, Task, compute
 from simstudy.store.backends import locate
-from simstudy.store.growth.changes import Consent
+from simstudy.store.growth.consent import Consent
 from simstudy.store.growth.grow import in_bytes, preview, require_room
 from simstudy.store.status import status_of
 from simstudy.study.study import Study

@@ -19,7 +19,7 @@ from simstudy.errors import counted
 from simstudy.runner.backend import Backend
 from simstudy.runner.driver import fill
 from simstudy.runner.planner import Budget, Planner
-from simstudy.store.growth.changes import Consent
+from simstudy.store.growth.consent import Consent
 from simstudy.store.writer import Writer
 from tests.benchmarks.cell_time import peak_megabytes
 

@@ -9,7 +9,7 @@ from simstudy import Estimate, Study
 from simstudy.api.load import runnable
 from simstudy.runner.backend import Backend
 from simstudy.runner.driver import fill
-from simstudy.store.growth.changes import Consent
+from simstudy.store.growth.consent import Consent
 from simstudy.store.reader import open_store
 from simstudy.store.status import read_state, status_of
 

@@ -11,7 +11,7 @@ from simstudy import run as run_study
 from simstudy.api.load import runnable
 from simstudy.cli import app
 from simstudy.runner.dry_run import forecast
-from simstudy.store.growth.changes import Consent
+from simstudy.store.growth.consent import Consent
 from tests.command import simstudy
 from tests.runner.processes import slow_study
 from tests.runner.studies import contents, files, fussy, mean, run, status, study, survey_file

@@ -8,7 +8,7 @@ import numpy as np
 import simstudy
 from simstudy.runner.backend import Backend
 from simstudy.runner.driver import replay
-from simstudy.store.growth.changes import Consent
+from simstudy.store.growth.consent import Consent
 from simstudy.store.growth.grow import opened_for
 
 HOSTILE = ["<b>", "=1+1", "$5_a$ & 10%", "Québec", "../../up", "_a|b*[c]", "a,b", r"\end{x}~^#β≥字"]

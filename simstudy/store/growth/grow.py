@@ -12,15 +12,10 @@ from typing import Any
 from simstudy.errors import InputError, refuse
 from simstudy.store import format1
 from simstudy.store.backends import LOCK, Location, locate
-from simstudy.store.growth.changes import (
-    ChangeReview,
-    Consent,
-    require_known,
-    require_same_dimensions,
-    review_changes,
-)
+from simstudy.store.growth.changes import ChangeReview, review_changes
+from simstudy.store.growth.consent import Consent, require_known, require_same_dimensions
 from simstudy.store.growth.inputs import rewrite_inputs
-from simstudy.store.growth.recheck import Compute, Recheck, void_witnesses
+from simstudy.store.growth.recheck import Compute, Recheck, rewrite_witnesses
 from simstudy.store.growth.rescore import erase_measures, rescore
 from simstudy.store.growth.tolerated import apply_tolerate
 from simstudy.store.manifest import USUAL_VARIABLES, Manifest, grown, manifest_of
@@ -212,7 +207,7 @@ def _apply_review(
     erase_measures(store, [part.key for part in review.redone if part.place == "measure"])
     if manifest.to_attributes() != store.manifest.to_attributes() or not sound:
         store = publish(store.location, manifest, study.attachments() if study.attachments else {})
-    void_witnesses(store, review.void)
+    rewrite_witnesses(store, review.witnesses)
     rewrite_inputs(store, review.inputs)
     return store
 

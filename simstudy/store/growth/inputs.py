@@ -8,16 +8,18 @@ import functools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path, PurePath
+from typing import TypeVar
 
 import numpy as np
 
 from simstudy.engine.inputs import ABSENT, VARIES, Input, look_at
-from simstudy.store.layout import UNRECORDED
+from simstudy.store.layout import UNRECORDED, Tile, place_of
 from simstudy.store.manifest import Manifest
 from simstudy.store.reader import Store, samples_done
 from simstudy.store.status import State
 from simstudy.store.writer import write_inputs
 
+T = TypeVar("T")
 ResultIndex = tuple[int, ...]
 """The position of one result in the store's arrays."""
 Inputs = Mapping[ResultIndex, frozenset[Input]]
@@ -127,7 +129,7 @@ class InputCheck:
         entries = {result: renew(inputs) for result, inputs in self._state.inputs.items()}
         for result, read in replayed.items():
             entries[result] = entries.get(result, frozenset()) - {UNRECORDED} | read
-        for result in map(tuple, np.argwhere(unchecked).tolist()):
+        for result in indices_of(unchecked):
             entries[result] = entries.get(result, frozenset()) | {UNRECORDED}
         return {
             r: inputs for r, inputs in entries.items() if inputs != self._state.inputs.get(r, frozenset())
@@ -138,6 +140,11 @@ class InputCheck:
 
     def _differs(self, recorded: Input) -> bool:
         return self.now(recorded).digest not in (recorded.digest, VARIES)
+
+
+def indices_of(results: np.ndarray) -> list[ResultIndex]:
+    """Return the positions of the results that a mask marks."""
+    return list(map(tuple, np.argwhere(results).tolist()))
 
 
 def moved_paths(old: Manifest, new: Manifest) -> dict[str, str]:
@@ -151,13 +158,18 @@ def moved_paths(old: Manifest, new: Manifest) -> dict[str, str]:
     return moves
 
 
+def by_tile(store: Store, values: Mapping[ResultIndex, T]) -> dict[Tile, dict[tuple[int, ...], T]]:
+    """Sort values that belong to results by their tile, and then by their position in it."""
+    found: dict[Tile, dict[tuple[int, ...], T]] = defaultdict(dict)
+    for result, value in values.items():
+        tile, at = place_of(store.manifest, result)
+        found[tile][at] = value
+    return found
+
+
 def rewrite_inputs(store: Store, entries: Inputs) -> None:
     """Replace the inputs of some results. Those of a result without samples are dropped."""
-    by_tile: dict[tuple[int, ...], dict] = defaultdict(dict)
-    for result, inputs in entries.items():
-        tile, at = zip(*map(divmod, result, store.manifest.tile), strict=True)
-        by_tile[tile][at] = inputs
-    for tile, own in by_tile.items():
+    for tile, own in by_tile(store, entries).items():
         if (done := samples_done(store.read("sums", tile))).any():
             write_inputs(store, tile, store.inputs(tile, done) | own, done)
 

@@ -18,12 +18,14 @@ from simstudy.engine.failures import ParsedCause, parse_cause
 from simstudy.engine.inputs import Input
 from simstudy.engine.tally import Span, Tally
 from simstudy.store import format1, layout
-from simstudy.store.growth.inputs import ResultIndex
+from simstudy.store.growth.inputs import ResultIndex, by_tile, indices_of
 from simstudy.store.reader import Store, timings_in, witnesses_in
 from simstudy.store.status import State
 from simstudy.study.arguments import PerReplicate
 from simstudy.study.study import Study
 
+Witnesses = dict[ResultIndex, np.ndarray | None]
+"""New witnesses of some results. None makes a witness void."""
 Compute = Callable[[Study, list[Span], float], list[Tally | str]]
 """Computes spans afresh, each for at most about the given seconds. A text says why one could not be."""
 
@@ -50,6 +52,8 @@ class ReplayOutcome(NamedTuple):
     """The first error that the replay raised, if any."""
     inputs: frozenset[Input] = frozenset()
     """The files and variables that the replay read."""
+    witness: np.ndarray | None = None
+    """The witness that the replay gave, if it is the result's own."""
 
     @property
     def differs(self) -> bool:
@@ -147,6 +151,18 @@ class Recheck:
             if not batch:
                 return
             self.replay(batch)
+
+    def new_witnesses(self, results: np.ndarray) -> Witnesses:
+        """Return the witnesses that these results need if they are kept across a change.
+
+        One that a replay has confirmed stays. One that could not be replayed proves nothing any more.
+        """
+        witnesses: Witnesses = {}
+        for result in indices_of(results & (self.state.done > 0)):
+            replayed = self.seen.get(result) if self.state.asked[result] else None
+            if replayed is None or replayed.differs:
+                witnesses[result] = replayed.witness if replayed else None
+        return witnesses
 
     @cached_property
     def _ahead(self) -> int:
@@ -252,7 +268,7 @@ class Recheck:
     def _rows(self, result: ResultIndex) -> frozenset[str]:
         """Return the rows of a result's witness that a replay can be expected to give again.
 
-        After an accepted change, an earlier version may have kept a witness whose data alone differed.
+        Across an accepted change, format 2 kept a witness whose data alone differed.
         """
         manifest, rows = self.state.manifest, frozenset(witness.ROWS)
         if not self.state.asked[result]:
@@ -312,16 +328,16 @@ class _Recomputed(NamedTuple):
     inputs: frozenset[Input]
 
 
-def void_witnesses(store: Store, results: np.ndarray) -> None:
-    """Mark the witnesses of these results as void, since they prove nothing after an accepted change.
-
-    Each result gets a new witness when it next grows.
-    """
-    for tile, region in store.tiles():
-        if results[region].any() and store.has(layout.RECORDS, tile):
-            records = store.records(tile)
-            witnesses_in(records)[results[region], 0, 1] = -1
-            store.write(layout.RECORDS, tile, records)
+def rewrite_witnesses(store: Store, witnesses: Witnesses) -> None:
+    """Replace the witnesses of some results. A result whose witness is void gets a new one when it grows."""
+    for tile, own in by_tile(store, witnesses).items():
+        records = store.records(tile)
+        for at, values in own.items():
+            if values is None:
+                witnesses_in(records)[at][0, 1] = -1
+            else:
+                witnesses_in(records)[at] = values
+        store.write(layout.RECORDS, tile, records)
 
 
 def _recomputed(tally: Tally, position: int, by_sums: bool) -> _Recomputed:
@@ -349,7 +365,7 @@ def _compare(reference: _Reference, found: _Recomputed | str) -> ReplayOutcome:
         shared = frozenset(each for each in found.inputs if each.reader != "estimator")
         return ReplayOutcome(reference.rows.intersection(rows), knows_data, inputs=shared)
     compared = frozenset(rows) if reference.rows is None else reference.rows.intersection(rows)
-    return ReplayOutcome(compared, knows_data, error=found.error, inputs=found.inputs)
+    return ReplayOutcome(compared, knows_data, error=found.error, inputs=found.inputs, witness=found.values)
 
 
 def _is_accident(cause: ParsedCause | None) -> bool:
