@@ -30,7 +30,7 @@ _MOST_INPUTS = 100
 _MOST_WRITTEN = 10_000
 _SETTLED_SECONDS = 2.0
 """A file that is newer than this is hashed at every use, since a disk may keep times in steps of 2 s."""
-_SYSTEM_FOLDERS = ("/proc/", "/sys/", "/dev/")
+_SYSTEM_FOLDERS = ("/proc/", "/sys/")
 _HOUSEKEEPERS = ("importlib._bootstrap", "_frozen_importlib", "linecache", "numba", "simstudy.kernels")
 """The modules that read files to load, show or compile code. Those files are no inputs."""
 _GO_BETWEENS = ("os", "collections.abc", "_collections_abc", "posixpath", "ntpath", "pathlib")
