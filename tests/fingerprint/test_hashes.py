@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import simstudy
-from simstudy.fingerprint.hashes import fingerprint, fingerprints
+from simstudy.fingerprint.hashes import Likeness, compare, fingerprint, fingerprints, record_of
 from simstudy.survey import Ratio
 
 SCRIPT = """
@@ -51,6 +51,11 @@ HELPER = "LIMIT = 7\ndef clip(x):\n    return min(x, LIMIT)\ndef other():\n    r
 
 
 def fingerprint_after(folder, old="", new="", script=SCRIPT):
+    record = record_after(folder, old, new, script)
+    return record["text"] + record.get("state", "")
+
+
+def record_after(folder, old="", new="", script=SCRIPT):
     assert old in script + HELPER
     folder.mkdir()
     (folder / "helper.py").write_text(HELPER.replace(old, new))
@@ -58,7 +63,7 @@ def fingerprint_after(folder, old="", new="", script=SCRIPT):
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(folder)
         try:
-            return fingerprint(runpy.run_path(str(folder / "script.py"))["estimator"])
+            return record_of(runpy.run_path(str(folder / "script.py"))["estimator"])
         finally:
             sys.modules.pop("helper", None)
 
@@ -105,7 +110,8 @@ def test_another_process_and_way_of_loading_agree(tmp_path):
     here = fingerprint_after(tmp_path / "a")
     script = tmp_path / "a" / "script.py"
     script.write_text(
-        SCRIPT + "from simstudy.fingerprint.hashes import fingerprint\nprint(fingerprint(estimator))"
+        SCRIPT + "from simstudy.fingerprint.hashes import record_of\nr = record_of(estimator)\n"
+        "print(r['text'] + r['state'])"
     )
     environment = os.environ | {"PYTHONHASHSEED": "123"}
     assert subprocess.check_output([sys.executable, script], env=environment, text=True).strip() == here
@@ -134,6 +140,58 @@ def test_roundabout_code_counts_and_calling_it_changes_nothing(tmp_path, code):
         return fingerprint_after(tmp_path / name, "7", number, script)
 
     assert after("first", "7") == after("called", "7") != after("changed", "9")
+
+
+def likeness(tmp_path, code, old, new):
+    script = f"import cmath, functools, math, os, numpy as np\n{code}"
+    (tmp_path / "a").mkdir(), (tmp_path / "b").mkdir()
+    before = record_after(tmp_path / "a" / "one", script=script)
+    return compare(before, record_after(tmp_path / "b" / "two", old, new, script))
+
+
+TRIED = (
+    "def estimator(x):\n    try:\n        x = x + 1\n{}    except ValueError:\n        pass\n{}    return x"
+)
+NAMED = "F = {}\ndef estimator(x):\n    return F(x)"
+ONCE_OVERLOOKED = [
+    (NAMED.format("np.log"), "np.log", "np.sqrt"),
+    (NAMED.format("np.median"), "np.median", "np.ma.median"),
+    (NAMED.format("math.log"), "math.log", "cmath.log"),
+    (NAMED.format("np.add.reduce"), "np.add", "np.multiply"),
+    (NAMED.format("functools.update_wrapper(functools.partial(np.round, decimals=1), np.round)"), "=1", "=2"),
+    (NAMED.format("np.ma.array([1e20, 1e20], mask=[0, 1]).dot"), "[0, 1]", "[1, 0]"),
+    (NAMED.format("np.zeros(1, [('a', float)]).take"), "'a'", "'b'"),
+    (
+        TRIED.format("", "    x = int(x)\n"),
+        TRIED.format("", "    x = int(x)\n"),
+        TRIED.format("        x = int(x)\n", ""),
+    ),
+]
+
+
+@pytest.mark.parametrize(("code", "old", "new"), ONCE_OVERLOOKED)
+def test_what_has_no_content_to_hash_counts_by_its_name(tmp_path, code, old, new):
+    assert likeness(tmp_path, code, old, new) is Likeness.CHANGED
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("    y = x", "    y: float = x"),
+        ("class Rule", "# A comment\n\nclass Rule"),
+        ("by: float", "by: int"),
+    ],
+)
+def test_annotations_and_comments_are_no_change(tmp_path, old, new):
+    code = "class Rule:\n    by: float = 2\ndef estimator(x):\n    y = x\n    return y * Rule.by"
+    assert likeness(tmp_path, code, old, new) is not Likeness.CHANGED
+
+
+@pytest.mark.parametrize("value", ["memoryview(b'1').tolist", "eval", "(x for x in [1]).__next__"])
+def test_what_cannot_be_hashed_is_opaque(tmp_path, value):
+    script = f"def estimator(x):\n    return {value}(x)" if value == "eval" else NAMED.format(value)
+    assert record_after(tmp_path / "a", script=script)["opaque"]
+    assert "opaque" not in record_after(tmp_path / "b")
 
 
 def test_a_revision_stands_for_the_code():
@@ -201,7 +259,7 @@ def test_an_added_field_counts_only_where_it_is_set(kind, has_fields):
         fingerprints(part, estimator=True, format_1=kind != "with slots")
         for part in (old(), new(), new(adjust="1.1*y"), new(calibrate={"x": np.ones(2)}))
     )
-    assert before == after
+    assert before == after and record_of(old()) == record_of(new()) != record_of(new(adjust="1.1*y"))
     assert all(len({after[key], adjusted[key], calibrated[key]}) == 3 for key in after)
 
 
@@ -251,13 +309,14 @@ def other_pythons():
 
 def test_another_version_of_python_agrees(tmp_path):
     """They have no NumPy, and this code needs none, so a stand-in lets the module load."""
-    here = fingerprint_after(tmp_path / "a", script=PORTABLE)
+    here = record_after(tmp_path / "a", script=PORTABLE)["text"]
     stand_in = """
 import sys, unittest.mock
 numpy = sys.modules["numpy"] = unittest.mock.MagicMock(generic=type("g", (), {}), ndarray=type("a", (), {}))
 numpy.random.Generator = numpy.random.RandomState = numpy.random.BitGenerator = numpy.generic
-from simstudy.fingerprint.hashes import fingerprint
-print(fingerprint(estimator))
+numpy.ma.MaskedArray = numpy.ufunc = numpy.generic
+from simstudy.fingerprint.hashes import record_of
+print(record_of(estimator)["text"])
 """
     (script := tmp_path / "a" / "script.py").write_text(PORTABLE + stand_in)
     environment = os.environ | {"PYTHONPATH": str(Path(simstudy.__file__).parents[1])}

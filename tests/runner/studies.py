@@ -63,10 +63,10 @@ def study(**changes):
     return Study("normal", **settings | {"truth": 0.0, "samples": 250, "block": 64} | changes)
 
 
-def run(study, store, recompute=False, accept=(), **backend):
+def run(study, store, recompute=False, accept=(), redo=(), **backend):
     """Fill a store, by default in this process, and return its state."""
     with contextlib.closing(Backend(**backend or {"workers": 0})) as chosen:
-        return fill(runnable(study), store, chosen, Consent(recompute, accept))
+        return fill(runnable(study), store, chosen, Consent(recompute, accept, redo))
 
 
 def status(store):
