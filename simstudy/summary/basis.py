@@ -84,18 +84,18 @@ class Basis:
             first = np.arange(remaining.size).reshape(remaining.shape) == remaining.argmax()
             gap = (self.lacking & first).any(axis=kept, keepdims=True)
             alike = (self.lacking == gap).all(axis=averaged, keepdims=True)
-            which = self._named(alike, figures)
+            which = self._named(alike, figures, "or")
             yield f"{f'Those for {which}' if which else 'Some'} lack {self._named(gap, cells)}."
             remaining &= ~alike
             if not remaining.any():
                 return
         yield "Further averages lack other cells."
 
-    def _named(self, chosen: np.ndarray, among: np.ndarray) -> str:
+    def _named(self, chosen: np.ndarray, among: np.ndarray, last: str = "and") -> str:
         """Name the `chosen` places by as few dimensions as tell them from the others `among` which they lie.
 
         The words are "n = 10 and 20" for whole levels, and otherwise "(n = 10, k = 2)". They are empty if all
-        the places are chosen.
+        the places are chosen. The word `last` joins the last two.
         """
         manifest, others = self._selection.manifest, among & ~chosen
         axes = [axis for axis, length in enumerate(chosen.shape) if length > 1]
@@ -109,14 +109,14 @@ class Basis:
             names = [manifest.dimensions[axis] for axis in subset]
             levels = [manifest.coordinate(n)[positions[axis]] for n, axis in zip(names, subset, strict=True)]
             if len(subset) == 1 and whole.any():
-                phrases.append(f"{names[0]} = {listing(levels[0])}")
+                phrases.append(f"{names[0]} = {listing(levels[0], last=last)}")
             else:
                 for place in zip(*levels, strict=True):
                     pairs = (f"{name} = {label(level)}" for name, level in zip(names, place, strict=True))
                     phrases.append(f"({', '.join(pairs)})")
             if not chosen.any():
                 break
-        return listing(phrases, _MOST_NAMED)
+        return listing(phrases, _MOST_NAMED, last)
 
 
 def _common_cells(state: State, selection: Selection) -> np.ndarray:

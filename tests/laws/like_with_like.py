@@ -25,7 +25,7 @@ def check(store: Path) -> None:
     common = _common(figures, range(len(manifest.asked["estimator"])), manifest.has_targets)
     # Targets are never averaged, and a survey's draws are pooled.
     apart = [name for name in dimensions[:-1] if name in ("draw", "target")]
-    others = [name for name in dimensions[:-1] if name not in apart]
+    others = [name for name in dimensions[:-1] if name not in apart and by_cell.sizes[name] > 1]
     for extra in [[], *([name] for name in others if len(others) > 1)]:
         by = [*apart, *extra, "estimator"]
         _check_table(results, by, figures, common, [dimensions.index(name) for name in by])
