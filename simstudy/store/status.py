@@ -323,7 +323,7 @@ def _surplus_text(state: State, most: int) -> str:
         return ""
     return (
         f"The store holds more than the study asks for: {'; '.join(surplus)}. "
-        "Nothing was deleted, and tables include it. "
+        "Nothing was deleted, and tables still show it. "
     ) + " ".join(cures)
 
 
