@@ -60,6 +60,7 @@ nav:
       - Importing replicates: import.md
   - Running:
       - Running a study: running.md
+      - Changes to a study: changes.md
       - Clusters: clusters.md
       - Systems: systems.md
       - The store: store.md
