@@ -164,7 +164,11 @@ class TileSums:
         return self._state.done[region(self._manifest, tile)]
 
     def _replicates(self, tile: Tile, at: tuple[int, ...]) -> Kept:
-        return {name: values[at][: self._done(tile)[at]] for name, values in self._kept(tile).items()}
+        """Return one result's kept replicates. Where no estimator gave any estimate, those are NaN."""
+        manifest = self._manifest
+        samples = min(self._done(tile)[at], manifest.capacity)
+        kept = {name: values[at][:samples] for name, values in self._kept(tile).items()}
+        return {"estimate": np.full((samples, manifest.kept_responses), np.nan)} | kept
 
     def _read(self, tile: Tile) -> Sums:
         store = self._store
