@@ -2,6 +2,7 @@
 
 import dis
 import enum
+import sys
 from collections.abc import Iterator, Mapping
 from types import CodeType, FunctionType
 from typing import Any
@@ -73,6 +74,8 @@ def fingerprints(part: Any, *, estimator: bool = False, format_1: bool = False) 
     hashes = {"source": walk.digest(part)}
     if walk.found_code:
         hashes["bytecode"] = Walk(by_source=False, estimator=part if estimator else None).digest(part)
+    if sys.version_info >= (3, 14):
+        hashes["source before 3.14"] = _WalkBefore314(estimator=part if estimator else None).digest(part)
     if format_1:
         hashes["fingerprint"] = _format_1_fingerprint(part)
     return hashes
@@ -84,7 +87,8 @@ def _compare_released(before: Mapping[str, Any], after: Mapping[str, Any]) -> Li
     Format 1's hash overlooks the names of keyword arguments, so it is used only if there is no other.
     """
     kinds = [k for k in ("source", "bytecode") if k in before and k in after] or ["fingerprint"]
-    if all(kind in before and kind in after and before[kind] != after[kind] for kind in kinds):
+    is_as_before = "source" in before and before["source"] == after.get("source before 3.14")
+    if not is_as_before and all(k in before and k in after and before[k] != after[k] for k in kinds):
         return Likeness.CHANGED
     return Likeness.UNSURE if after.get("foreign") else Likeness.SAME
 
@@ -97,6 +101,13 @@ _CLASS_BOOKKEEPING |= {"__dataclass_fields__", "__dataclass_params__", "__repr__
 def _format_1_fingerprint(part: Any) -> str:
     """A part marked `corrects_format_1` was wrong in that release, so its hash is made to differ."""
     return _Format1Walk().digest([part] if hasattr(part, "corrects_format_1") else part)
+
+
+class _WalkBefore314(Walk):
+    """The walk of format 2 as it went before Python 3.14 gave a class a function for its annotations."""
+
+    def _written_in(self, cls: type) -> Iterator[tuple[str, Any]]:
+        return (item for item in super()._written_in(cls) if not item[0].startswith("__annotate"))
 
 
 class _Format1Walk(Walk):

@@ -259,7 +259,8 @@ def test_an_added_field_counts_only_where_it_is_set(kind, has_fields):
         fingerprints(part, estimator=True, format_1=kind != "with slots")
         for part in (old(), new(), new(adjust="1.1*y"), new(calibrate={"x": np.ones(2)}))
     )
-    assert before == after and record_of(old()) == record_of(new()) != record_of(new(adjust="1.1*y"))
+    assert record_of(old()) == record_of(new()) != record_of(new(adjust="1.1*y"))
+    assert before == after
     assert all(len({after[key], adjusted[key], calibrated[key]}) == 3 for key in after)
 
 

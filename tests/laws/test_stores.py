@@ -27,8 +27,12 @@ import pytest
 
 import simstudy
 from simstudy import InputError, RunError
+from simstudy.engine.inputs import InputLog
+from simstudy.fingerprint.hashes import Likeness
 from simstudy.runner import driver
-from simstudy.store.growth import recheck
+from simstudy.store import manifest
+from simstudy.store.growth import evidence, recheck
+from simstudy.store.status import notes
 from simstudy.store.writer import Writer
 from tests.laws import copies, like_with_like, new_process
 from tests.laws import project as projects
@@ -251,9 +255,9 @@ class History:
     def check_fresh(self, store, error):
         """Compare the results that the study asks for with those of a new store. Return all the figures."""
         assert error is None or "had errors" in str(error), self.told(f"Way on: {error}")
-        if "added later" in " ".join(note.text for note in _notes(store)):
+        if _lacks_scores(store):
             error = self.attempt(store, recompute=True)
-            assert "added later" not in " ".join(note.text for note in _notes(store)), self.told("Way on")
+            assert not _lacks_scores(store), self.told("Way on")
         held, self.had_error = new_process.figures(store), error
         asked, has_errors = self.new_store(self.project.samples)
         for labels in asked:
@@ -275,10 +279,9 @@ class History:
         return "\n".join([fault, *self.story])
 
 
-def _notes(store):
-    from simstudy.store.status import notes
-
-    return notes(simstudy.Results(store).state)
+def _lacks_scores(store):
+    """Whether a note says that a measure came too late, and that --recompute mends this."""
+    return any(note.kind == "late measure" for note in notes(simstudy.Results(store).state))
 
 
 def _knob(rng, site, mode):
@@ -317,6 +320,36 @@ def test_a_few_histories(number):
 @pytest.mark.parametrize("number", range(6, 200))
 def test_many_histories(number):
     live(number, SLOW_SHARE)
+
+
+def _overlook_inputs(patch):
+    patch.setattr(InputLog, "hear", lambda *arguments: None)
+    patch.setattr(recheck.Recheck, "replay", lambda *arguments, **options: None)
+
+
+def _ignore_acceptance(patch):
+    patch.setattr(evidence.Change, "is_accepted", lambda *arguments: False)
+
+
+def _refuse_what_is_in_doubt(patch):
+    same, changed, compare = Likeness.SAME, Likeness.CHANGED, manifest.compare
+    patch.setattr(manifest, "compare", lambda *records: same if compare(*records) is same else changed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("law", "put_fault"),
+    [
+        ("Fresh", _overlook_inputs),
+        ("Way on", _ignore_acceptance),
+        ("No false alarm", _refuse_what_is_in_doubt),
+    ],
+)
+def test_each_law_finds_a_fault_that_is_put_in(monkeypatch, law, put_fault):
+    put_fault(monkeypatch)
+    with pytest.raises(AssertionError, match=f"^{law}"):
+        for number in range(60):
+            live(number, slow_share=0)
 
 
 if __name__ == "__main__":
