@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from simstudy.store.chunks import DamageError
 from simstudy.store.layout import Tile
-from simstudy.store.reader import DamageError, Store, samples_done
+from simstudy.store.reader import Store, samples_done
 from simstudy.study.measures import RETURNED, Score
 
 _TOLERANCE = 1e-9

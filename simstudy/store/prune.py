@@ -35,7 +35,7 @@ def prune_store(path: str | os.PathLike[str]) -> tuple[list[str], State]:
                 "repair the store, and then prune it."
             )
         location.tidy()
-        manifest = _pruned_manifest(state)
+        manifest = _pruned_manifest(state, *_in_use(store, state))
         if removed := list(_differences(state, manifest)):
             for tile in findings.miscounted:
                 recount(store, tile)
@@ -46,16 +46,14 @@ def prune_store(path: str | os.PathLike[str]) -> tuple[list[str], State]:
 
 
 def _rewritten(store: Store, state: State, manifest: Manifest) -> Store:
-    """Write the latest study's results anew under the pruned manifest, less any unused score or variable."""
-    old = store.manifest
-    statistics, variables = _in_use(store, state)
-    manifest = with_chunk_sizes(manifest.replace(statistics=statistics, variables=variables))
+    """Write the latest study's results anew under the pruned manifest."""
+    old, manifest = store.manifest, with_chunk_sizes(manifest)
     moving = list(dict.fromkeys([*store.specs, *layout.specs(manifest)]))
     sources = [np.array(positions) for positions in old.asked.values()]
     return rewrite(store, manifest, moving, sources, erased=~state.asked[old.in_study])
 
 
-def _pruned_manifest(state: State) -> Manifest:
+def _pruned_manifest(state: State, statistics: list[str], variables: list[str]) -> Manifest:
     """Return the manifest with only the labels, parts and attachments that the latest study asks for."""
     old = state.manifest
     labels = {name: [old.labels[name][i] for i in positions] for name, positions in old.asked.items()}
@@ -83,6 +81,8 @@ def _pruned_manifest(state: State) -> Manifest:
         erasures=old.erasures + 1,
         longest=longest,
         capacity=min(old.capacity, longest),
+        statistics=statistics,
+        variables=variables,
         runs=list(parts_for(longest)),
         format=FORMAT,
     )
@@ -143,6 +143,7 @@ def _differences(state: State, pruned: Manifest) -> Iterator[str]:
         )
     measures = dict.fromkeys(key for place, key in _parts(old) if place == "measure")
     yield from (f"measure {name}" for name in measures if name not in old.own_measures)
+    yield from _unused_figures(state, pruned)
     has_content = state.done > 0
     for result in state.logs:
         has_content[result] = True
@@ -150,3 +151,14 @@ def _differences(state: State, pruned: Manifest) -> Iterator[str]:
         yield counted(excluded, "excluded cell")
     yield from (f"attachment {name}" for name in old.attachments if name not in pruned.attachments)
     yield from (f"the accepted change of {c['part']}" for c in old.accepted if c not in pruned.accepted)
+
+
+def _unused_figures(state: State, pruned: Manifest) -> Iterator[str]:
+    """Describe the scores and variables that only estimators which were dropped or recomputed gave."""
+    old = state.manifest
+    if old.format == 1 or not (old.erasures or state.done[~state.asked].any()):
+        return  # Format 1 lists every variable, and a score that is always NaN is no leftover.
+    yield from (f"score {name}" for name in old.catalogue.returned if name not in pruned.catalogue.returned)
+    for variable in old.variables:
+        if variable not in pruned.variables and not variable.startswith(RETURNED):
+            yield f"the kept replicates' {layout.array_of(variable)}"

@@ -18,9 +18,10 @@ import numpy as np
 from simstudy.fingerprint.hashes import fingerprint
 from simstudy.store import format1, layout
 from simstudy.store.backends import Location
+from simstudy.store.chunks import COUNT, DamageError
 from simstudy.store.layout import ASIDE, ATTACHMENTS, SEALS, Tile
 from simstudy.store.manifest import Manifest
-from simstudy.store.reader import COUNT, DamageError, Store, read_manifest
+from simstudy.store.reader import Store, read_manifest
 from simstudy.store.seal import Seal, checksum_of, chunk_name, split_name
 from simstudy.study.study import Attachment
 

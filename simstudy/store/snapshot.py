@@ -5,9 +5,10 @@ import numpy as np
 from simstudy.errors import InputError
 from simstudy.store import format2, layout
 from simstudy.store.backends import Location
+from simstudy.store.chunks import TileFiles
 from simstudy.store.layout import Tile
 from simstudy.store.manifest import Manifest, changed_parts
-from simstudy.store.reader import Store, TileFiles, read_latest, read_manifest, samples_done
+from simstudy.store.reader import Store, read_latest, read_manifest, samples_done
 from simstudy.store.status import State, read_state
 from simstudy.study.labels import label_key
 

@@ -13,9 +13,10 @@ from simstudy.engine.failures import Effect
 from simstudy.engine.inputs import Input
 from simstudy.engine.witness import tests_zero_against_truth
 from simstudy.errors import counted
+from simstudy.store.chunks import DamageError
 from simstudy.store.layout import CauseLog, Tile
 from simstudy.store.manifest import Manifest
-from simstudy.store.reader import DamageError, Store, read_latest, samples_done, witnesses_in
+from simstudy.store.reader import Store, read_latest, samples_done, witnesses_in
 from simstudy.study.labels import Label, tidy
 from simstudy.study.measures import Score, Sums
 

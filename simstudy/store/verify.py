@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from simstudy.store import format2, layout
+from simstudy.store.chunks import COUNT, DamageError
 from simstudy.store.layout import Tile
 from simstudy.store.manifest import Manifest
-from simstudy.store.reader import COUNT, DamageError, Store, read_document, read_latest, samples_done
+from simstudy.store.reader import Store, read_document, read_latest, samples_done
 from simstudy.store.status import State
 
 

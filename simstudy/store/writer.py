@@ -12,9 +12,10 @@ from simstudy.engine.inputs import Input
 from simstudy.engine.sums import add_to_parts
 from simstudy.engine.tally import Span, Tally
 from simstudy.store import layout
+from simstudy.store.chunks import COUNT, Step
 from simstudy.store.layout import INPUTS, RECORDS, SEALS, CauseLog, Tile
 from simstudy.store.manifest import in_order
-from simstudy.store.reader import COUNT, Step, Store, samples_done, timings_in, witnesses_in
+from simstudy.store.reader import Store, samples_done, timings_in, witnesses_in
 from simstudy.store.relayout import relayout
 from simstudy.store.seal import Seal
 from simstudy.store.status import is_precise

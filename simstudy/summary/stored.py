@@ -400,7 +400,7 @@ class StoredResults:
 
     def _all_measures(self, reference: str | None) -> Iterator[str]:
         """Yield the names of the measures that `summary` gives by default."""
-        manifest, done = self.manifest, self.state.done
+        done, manifest = self.state.done, self.manifest  # The first read may bring new scores.
         yield from manifest.catalogue.from_sums
         kept = np.minimum(done, manifest.capacity).sum() * manifest.kept_responses
         if manifest.kept_responses and kept <= _MOST_READ and done.size <= _MOST_SCORED:

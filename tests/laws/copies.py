@@ -1,4 +1,4 @@
-"""The law Copies: a store that is copied at any moment gives the figures of one commit, or its damage is named.
+"""The law Copies: a copy made at any moment gives the figures of one commit, or its damage is named.
 
 Tiles are committed one by one, so each result of a copy may come from another commit. But all that the copy
 says of a result must have been so at one moment, and under the very manifest that the copy has.
@@ -26,14 +26,18 @@ _MAKE_A_COMMIT = ("sums", "causes", "zarr.json")
 def copying(store: Path, copy: Path, seed: int):
     """Copy a store a few files at a time, between the writes that this process makes to it within the block.
 
-    Like `cp -r`, it goes through the names once, and misses a file that appears behind it. What is left is copied
-    when the block ends. It yields a list that gets the store's files at each commit.
+    Like `cp -r`, it goes through the names once, and misses a file that appears behind it. What is left is
+    copied when the block ends. It yields a list that gets the store's files at each commit.
     """
     rng, seen = random.Random(seed), [files_of(store)]
     rank = rng.choice(
-        [str, lambda name: [-ord(letter) for letter in name], lambda name: random.Random(f"{seed}{name}").random()]
+        [
+            str,
+            lambda name: [-ord(letter) for letter in name],
+            lambda name: random.Random(f"{seed}{name}").random(),
+        ]
     )
-    wait, chance, most = rng.randrange(40), rng.choice([0.05, 0.3, 0.9]), rng.choice([4, 20, 80])
+    wait, chance, most = rng.randrange(15), rng.choice([0.05, 0.2, 0.6]), rng.choice([3, 10, 30])
     last, is_over = None, False
 
     def copy_next(count):
@@ -81,7 +85,7 @@ def check(copy: Path, seen) -> list[str]:
 
 
 def assert_of_one_commit(found, manifest, seen):
-    """Assert that each result's figures are those of a commit in `seen` that had this manifest, if one is given."""
+    """Assert that each result's figures are those of a commit in `seen`, with this manifest unless None."""
     for files in reversed(seen):
         if found and _manifest(files) and manifest in (None, _manifest(files)):
             with tempfile.TemporaryDirectory() as scratch, contextlib.suppress(RunError):
@@ -92,7 +96,7 @@ def assert_of_one_commit(found, manifest, seen):
 
 
 def figures(results):
-    """Return the measures, failures and kept replicates of each result that is begun, as text, by its labels."""
+    """Return the measures, failures and kept replicates of each begun result, as text, by its labels."""
     frames = [results.to_frame(), results.failures()]
     if results.manifest.kept_responses and results.state.done.any():
         frames.append(results.replicates_frame())
@@ -109,7 +113,7 @@ def figures(results):
 
 @contextlib.contextmanager
 def watching(store, after_write):
-    """Within the block, call `after_write` with the name of each file of the store that is replaced or deleted."""
+    """Within the block, call `after_write` with the name of each of the store's files that changes."""
 
     def watched(function):
         def call(*paths):

@@ -259,7 +259,12 @@ def blank_end(values):
 
 @pytest.mark.parametrize(
     ("array", "harm"),
-    [("estimate", blank_end), ("truth", blank_end), ("variance", blank_end), ("estimate", lambda v: v + 1e-4)],
+    [
+        ("estimate", blank_end),
+        ("truth", blank_end),
+        ("variance", blank_end),
+        ("estimate", lambda v: v + 1e-4),
+    ],
 )
 def test_replicates_of_format_2_that_do_not_match_the_sums_are_named(tmp_path, monkeypatch, array, harm):
     monkeypatch.chdir(tmp_path)

@@ -1,5 +1,6 @@
 """Damaged files, and runs cut short at each of their writes."""
 
+import contextlib
 import errno
 import itertools
 import os
@@ -77,8 +78,9 @@ def test_sums_that_were_rolled_back_are_found(tmp_path):
     assert damage_in(tmp_path / "s") == ["sums/c/0/0/0/0/0 is from another moment than its seal"]
 
 
-def cut_short(writes, *arguments, **options):
-    """Run until the disk refuses a write or a deletion. False if the run ended before."""
+@contextlib.contextmanager
+def disk_full_after(writes):
+    """Within the block, refuse every write or deletion after so many."""
     count = itertools.count()
 
     def failing(method):
@@ -93,6 +95,12 @@ def cut_short(writes, *arguments, **options):
         mock.patch("os.replace", failing(os.replace)),
         mock.patch("simstudy.store.backends.folder.remove", failing(remove)),
     ):
+        yield
+
+
+def cut_short(writes, *arguments, **options):
+    """Run until the disk refuses a write or a deletion. False if the run ended before."""
+    with disk_full_after(writes):
         try:
             run(*arguments, **options)
         except RunError as error:
