@@ -9,7 +9,7 @@ import pytest
 from aiobotocore.httpsession import AIOHTTPSession
 from botocore.exceptions import ConnectionClosedError
 
-from simstudy import InputError, Results, RunError
+from simstudy import InputError, Results, RunError, prune
 from simstudy.api.load import runnable
 from simstudy.store.backends import locate, s3
 from simstudy.store.reader import open_store
@@ -79,6 +79,25 @@ def test_a_released_store_is_migrated_and_takes_another_layout(tmp_path, bucket,
     assert_same_bits(url, tmp_path / "looped.zarr")
 
 
+def test_a_store_is_pruned(tmp_path, bucket):
+    url, fewer = "s3://studies/pruned.zarr", study(factors={"n": [8]}, estimators={"mean": mean})
+    run(study(), url), run(fewer, url), run(fewer, tmp_path / "new")
+    assert prune(url) == ["n 3", "estimator fussy"]
+    assert not verify(open_store(url)).state.damage
+    assert_same_bits(url, tmp_path / "new")
+    listed = bucket.list_objects_v2(Bucket="studies", Prefix="pruned.zarr/")["Contents"]
+    keys = {entry["Key"].removeprefix("pruned.zarr/") for entry in listed}
+    assert keys == files(tmp_path / "new").keys() - {".lock"}
+
+
+def test_a_driver_whose_store_was_deleted_writes_no_more_although_its_lease_is_fresh(bucket):
+    location = locate("s3://studies/deleted.zarr")
+    with pytest.raises(RunError, match="deleted, moved or replaced"), location.locked():
+        bucket.delete_object(Bucket="studies", Key="deleted.zarr/.lock")
+        location.put("late", b"")
+    assert not bucket.list_objects_v2(Bucket="studies", Prefix="deleted.zarr/")["KeyCount"]
+
+
 def test_a_lease_outlasts_lost_replies(monkeypatch):
     """The server takes each write of the lease, and the client, which hears nothing, repeats it."""
     send, refusals = AIOHTTPSession.send, []
@@ -138,11 +157,10 @@ def test_the_command_line_ends_quietly(bucket):
     assert simstudy("verify", "s3://studies/quiet.zarr").stderr == ""
 
 
-def test_a_driver_that_lost_its_lease_writes_no_more(bucket, monkeypatch):
+def test_a_driver_that_lost_its_lease_writes_no_more(bucket):
     location = locate("s3://studies/taken.zarr")
     with location.locked():
         bucket.put_object(Bucket="studies", Key="taken.zarr/.lock", Body=b"another driver")
-        monkeypatch.setattr(s3, "LEASE_SECONDS", 0.0)
         with pytest.raises(RunError, match="took over"):
             location.put("late", b"")
     assert location.exists(".lock") and not location.exists("late")

@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 from zarr.abc.store import Store
-from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 
 from simstudy.errors import InputError, RunError
@@ -28,7 +27,7 @@ class Location(ABC):
     """A store's files as plain bytes, each named by a key such as `sums/c/0/0`.
 
     Every write and deletion is durable once it returns, so a power cut does no more harm than a kill. `zarr`
-    gives the Zarr library the same files.
+    lets the Zarr library read the same files.
 
     A lock cannot keep a user from deleting, moving or overwriting the store. So its holder confirms that the
     store is still its own before each step that writes.
@@ -37,7 +36,7 @@ class Location(ABC):
     def __init__(self, name: str, zarr: Store) -> None:
         self.name = name
         self.zarr = zarr
-        self._is_locked = False
+        self._is_locked = self._is_lost = False
         self._roots: list[bytes | None] = []
         """The root file as the lock's holder found or last wrote it, and any that it is about to write."""
         self._in_step = False
@@ -45,19 +44,16 @@ class Location(ABC):
     def __str__(self) -> str:
         return self.name
 
+    @abstractmethod
     def get(self, key: str) -> bytes | None:
         """Return the content of a file, or None if there is no such file."""
-        if not self.exists(key):
-            return None
-        buffer = sync(self.zarr.get(key, default_buffer_prototype()))
-        return None if buffer is None else buffer.to_bytes()
 
     def put(self, key: str, content: bytes) -> None:
         """Write a whole file, atomically."""
         if key == ROOT:
             self._roots.append(content)
         with self.together():
-            sync(self.zarr.set(key, default_buffer_prototype().buffer.from_bytes(content)))
+            self._write(key, content)
         if key == ROOT:
             self._roots = [content]
 
@@ -89,7 +85,7 @@ class Location(ABC):
     def delete(self, key: str) -> None:
         """Remove a file, or a folder with all that it holds."""
         with self.together():
-            sync(self.zarr.delete(key))
+            self._remove(key)
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -102,13 +98,15 @@ class Location(ABC):
                 self.confirm()  # a store that has gone is the likelier cause, and the one to name
                 raise
             else:
-                self.confirm()
+                if not self._is_lost:
+                    self.confirm()
             finally:
-                self._is_locked = False
+                self._is_locked = self._is_lost = False
 
     def confirm(self) -> None:
         """Raise a `RunError` if we took the lock, and the lock or the store is no longer the one we took."""
-        if self._is_locked and not (self._has_lock() and self.get(ROOT) in self._roots):
+        if self._is_locked and (self._is_lost or not self._has_lock() or self.get(ROOT) not in self._roots):
+            self._is_lost = True
             raise self.lost_error()
 
     @abstractmethod
@@ -124,6 +122,14 @@ class Location(ABC):
         """Return the free space, or infinity if it is unknown."""
 
     @abstractmethod
+    def _write(self, key: str, content: bytes) -> None:
+        """Do the work of `put`, within `_batched`."""
+
+    @abstractmethod
+    def _remove(self, key: str) -> None:
+        """Do the work of `delete`."""
+
+    @abstractmethod
     def _lock(self) -> contextlib.AbstractContextManager[None]:
         """Take the lock, or raise an `InputError`, and release it when the block ends."""
 
@@ -131,7 +137,7 @@ class Location(ABC):
     def _has_lock(self) -> bool:
         """Return whether the lock that `_lock` took is still the store's lock."""
 
-    def _batched(self) -> contextlib.AbstractContextManager[None]:
+    def _batched(self) -> contextlib.AbstractContextManager[object]:
         """Collect the writes of a block, if this kind of location can make them faster together."""
         return contextlib.nullcontext()
 

@@ -37,9 +37,9 @@ class Folder(Location):
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.folder = Path(path).expanduser().absolute()
-        self._files = _FolderStore(self.folder)
+        self._batch = FileBatch()
         self._lock_file: os.stat_result | None = None
-        super().__init__(os.fspath(path), self._files)
+        super().__init__(os.fspath(path), _FolderStore(self.folder, read_only=True))
 
     def get(self, key: str) -> bytes | None:
         try:
@@ -47,13 +47,15 @@ class Folder(Location):
         except FileNotFoundError:
             return None
 
-    @contextlib.contextmanager
-    def _batched(self) -> Iterator[None]:
-        with FileBatch(self._confirm_lock) as self._files.batch:
-            try:
-                yield
-            finally:
-                self._files.batch = None
+    def _batched(self) -> "FileBatch":
+        self._batch = FileBatch(self._confirm_lock)
+        return self._batch
+
+    def _write(self, key: str, content: bytes) -> None:
+        self._batch.write(self.folder / key, content)
+
+    def _remove(self, key: str) -> None:
+        remove(self.folder / key)
 
     def exists(self, key: str) -> bool:
         return (self.folder / key).is_file()
@@ -114,10 +116,7 @@ class Folder(Location):
 
 
 class _FolderStore(LocalStore):
-    """The folder as a Zarr store. Zarr's own class neither syncs a file nor waits for one that is in use."""
-
-    batch: "FileBatch | None" = None
-    """The batch that collects writes while `Folder.together` is in force."""
+    """The folder as a Zarr store. Zarr's own class does not wait for a file that is in use."""
 
     async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Buffer | None:
         """Read a file, trying again if need be, since Windows cannot open one while it is being replaced."""
@@ -126,19 +125,6 @@ class _FolderStore(LocalStore):
                 return await super().get(key, prototype, byte_range)
             await asyncio.sleep(pause)
         return await super().get(key, prototype, byte_range)
-
-    async def set(self, key: str, value: Buffer) -> None:
-        await asyncio.to_thread(self.set_sync, key, value)
-
-    async def delete(self, key: str) -> None:
-        await asyncio.to_thread(self.delete_sync, key)
-
-    def set_sync(self, key: str, value: Buffer) -> None:
-        with contextlib.nullcontext(self.batch) if self.batch else FileBatch() as batch:
-            batch.write(self.root / key, value.as_numpy_array().data)
-
-    def delete_sync(self, key: str) -> None:
-        remove(self.root / key)
 
 
 class FileBatch(contextlib.AbstractContextManager["FileBatch"]):

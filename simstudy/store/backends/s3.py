@@ -11,6 +11,8 @@ from typing import Any
 import s3fs
 from botocore.exceptions import BotoCoreError
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+from zarr.core.buffer import default_buffer_prototype
+from zarr.core.sync import sync
 from zarr.storage import FsspecStore
 
 from simstudy.errors import InputError, RunError
@@ -56,6 +58,16 @@ class Bucket(Location):
         with _as_os_error(), contextlib.suppress(FileNotFoundError):
             return self.call("head_object", LOCK)["ETag"], self._s3.cat_file(f"{self._path}/{LOCK}")
         return "", b""
+
+    def get(self, key: str) -> bytes | None:
+        buffer = sync(self.zarr.get(key, default_buffer_prototype())) if self.exists(key) else None
+        return None if buffer is None else buffer.to_bytes()
+
+    def _write(self, key: str, content: bytes) -> None:
+        sync(self.zarr.set(key, default_buffer_prototype().buffer.from_bytes(content)))
+
+    def _remove(self, key: str) -> None:
+        sync(self.zarr.delete(key))
 
     def exists(self, key: str) -> bool:
         return self.etag(key) is not None
