@@ -46,6 +46,7 @@ class Survey:
         target: "mean" or "total": what is estimated of y.
         targets: In the place of `target`, several targets by label, which adds the dimension `target`.
         draws: Realize each population this many times, up to 10,000, which adds the dimension `draw`.
+            Tables and reports pool the draws.
         seed: The whole number from which all random streams are derived.
         responses_per_sample: How many response sets to draw for each sample.
         keep: Which single replicates the store keeps: "first", "all" or "none". See `Study`.
