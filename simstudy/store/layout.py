@@ -263,20 +263,20 @@ def decode_log(text: str, samples_done: int) -> CauseLog:
 
 
 def encode_inputs(inputs: Mapping[tuple[int, ...], frozenset[Input]], done: np.ndarray) -> np.ndarray:
-    """Return the entries of `INPUTS` for results with `done` samples. Each is `[samples, inputs]` in JSON."""
+    """Return the entries of `INPUTS`: for each result that is begun and has inputs, their list in JSON."""
     texts = np.full(done.shape, "", object)
-    for at in map(tuple, np.argwhere(done).tolist()):
-        texts[at] = _inputs_entry(int(done[at]), inputs.get(at, frozenset()))
+    for at, own in inputs.items():
+        if own and done[at]:
+            texts[at] = _inputs_entry(own)
     return texts
 
 
 @functools.lru_cache(maxsize=1024)
-def _inputs_entry(samples: int, inputs: frozenset[Input]) -> str:
-    return json.dumps([samples, sorted(inputs)])
+def _inputs_entry(inputs: frozenset[Input]) -> str:
+    return json.dumps(sorted(inputs))
 
 
 @functools.lru_cache(maxsize=1024)
-def decode_inputs(text: str) -> tuple[int, frozenset[Input]]:
-    """Return the samples that an entry of `INPUTS` covers, and their inputs."""
-    samples, inputs = json.loads(text or "[0, []]")
-    return samples, frozenset(Input(*each) for each in inputs)
+def decode_inputs(text: str) -> frozenset[Input]:
+    """Return the inputs in an entry of `INPUTS`."""
+    return frozenset(Input(*each) for each in json.loads(text))

@@ -17,7 +17,7 @@ from simstudy.store.reader import Store, open_store
 from simstudy.store.relayout import rewrite, settled, sweep_attachments
 from simstudy.store.status import State, read_state
 from simstudy.store.verify import verify
-from simstudy.store.writer import recount
+from simstudy.store.writer import recount, write_inputs
 from simstudy.study.labels import label_key, tidy
 from simstudy.study.measures import RETURNED, Score
 
@@ -42,6 +42,8 @@ def prune_store(path: str | os.PathLike[str]) -> tuple[list[str], State]:
             store = _rewritten(store, state, manifest)
             state = read_state(store)
         sweep_attachments(store)
+        if not manifest.own_measures:
+            _drop_inputs_of_measures(store, state)
     return removed, state
 
 
@@ -51,6 +53,17 @@ def _rewritten(store: Store, state: State, manifest: Manifest) -> Store:
     moving = list(dict.fromkeys([*store.specs, *layout.specs(manifest)]))
     sources = [np.array(positions) for positions in old.asked.values()]
     return rewrite(store, manifest, moving, sources, erased=~state.asked[old.in_study])
+
+
+def _drop_inputs_of_measures(store: Store, state: State) -> None:
+    """Remove the record of the files and variables that measures have read."""
+    if not any(each.reader == "measure" for inputs in set(state.inputs.values()) for each in inputs):
+        return
+    for tile, region in store.tiles():
+        if (done := state.done[region]).any():
+            recorded = store.inputs(tile, done).items()
+            others = {at: frozenset(e for e in inputs if e.reader != "measure") for at, inputs in recorded}
+            write_inputs(store, tile, others, done)
 
 
 def _pruned_manifest(state: State, statistics: list[str], variables: list[str]) -> Manifest:

@@ -82,12 +82,8 @@ class Store(Chunks):
         begun = [tuple(at) for at in np.argwhere(done).tolist()]
         if layout.INPUTS not in self.specs or not begun:
             return dict.fromkeys(begun, frozenset([layout.UNRECORDED]))
-        texts, found = self.read(layout.INPUTS, tile, required=True), {}
-        for at in begun:
-            _, inputs = layout.decode_inputs(texts[at])
-            if inputs:
-                found[at] = inputs
-        return found
+        texts = self.read(layout.INPUTS, tile, required=True)
+        return {at: layout.decode_inputs(texts[at]) for at in begun if texts[at]}
 
     def attachment(self, name: str) -> dict[str, np.ndarray]:
         """Read an attached table, such as a realized population, as columns by name."""

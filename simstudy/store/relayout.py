@@ -3,6 +3,7 @@
 Readers see the old metadata until the root file, which is written last, changes.
 
 The layout changes when a store gains statistics or variables, gets other chunks, or moves to a newer format.
+Pruning it, and emptying it for a changed study, go the same way.
 The new chunks are first written to a separate folder. A manifest that points there commits the change, and
 only then do they replace the old chunks. So at every step there is one whole copy, and a manifest that
 describes it.

@@ -161,8 +161,8 @@ class StoredResults:
     @cached_property
     def usual_measures(self) -> list[Measure]:
         """The measures that a table shows by default, which depend on what the estimators give."""
-        manifest, known = self.manifest, self.manifest.catalogue.from_sums
         estimates, intervals, tests = self._what_is_given()
+        manifest, known = self.manifest, self.manifest.catalogue.from_sums
         names = list(manifest.catalogue.returned)
         if manifest.null is not None:
             names = [name for name, null in (("size", 1), ("power", 0)) if null in self.nulls] + names

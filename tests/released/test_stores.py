@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 import simstudy
+from simstudy.store.manifest import FORMAT
 from simstudy.store.reader import open_store
 from simstudy.store.verify import verify
 from tests.released.stores import (
@@ -90,17 +91,19 @@ def test_new_measures_come_from_its_replicates(released):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("released", ["looped"], indirect=True)
+@pytest.mark.parametrize("released", ["looped", "vectorized"], indirect=True)
 def test_a_migration_cut_short_at_any_write_loses_nothing(released, tmp_path):
     name, start, expected = released
-    study = study_of(name, SAMPLES)
-    run(study, whole := shutil.copytree(start, tmp_path / "whole"), accept=VOUCHED)
+    study, accepted = study_of(name, SAMPLES), VOUCHED if name in FORMAT_1 else []
+    run(study, whole := shutil.copytree(start, tmp_path / "whole"), accept=accepted)
+    assert open_store(whole).manifest.format == FORMAT
     for writes in itertools.count():
         store = shutil.copytree(start, tmp_path / str(writes))
-        if not cut_short(writes, study, store, accept=VOUCHED):
+        if not cut_short(writes, study, store, accept=accepted):
             break
+        assert not verify(open_store(store)).state.damage
         assert_gives(simstudy.Results(store), expected[SAMPLES])
-        run(study, store, accept=VOUCHED)
+        run(study, store, accept=accepted)
         assert not verify(open_store(store)).state.damage
         assert_same_bits(store, whole)
     assert writes > 10

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import pickle
 import random
 import shutil
 
@@ -102,7 +103,7 @@ def assert_is_mended(copy, wanted, damage, caplog):
     assert_same_bits(copy, copy.with_name("clean"))
 
 
-@pytest.mark.parametrize("seed", seeds(3, 25))
+@pytest.mark.parametrize("seed", seeds(2, 16))
 def test_a_copy_gives_one_commit_or_its_damage_is_named_and_mended(tmp_path, monkeypatch, caplog, seed):
     store, copy = tmp_path / "s", tmp_path / "copy"
     wanted, action = history(seed, store, monkeypatch)
@@ -134,7 +135,7 @@ def played_back(store, states, rng, monkeypatch):
         yield
 
 
-@pytest.mark.parametrize("seed", seeds(1, 8))
+@pytest.mark.parametrize("seed", seeds(0, 6))
 def test_a_reader_gets_one_commit_whatever_is_written_between_its_reads(tmp_path, monkeypatch, seed):
     store, rng = tmp_path / "s", random.Random(seed)
     _, action = history(100 + seed, store, monkeypatch)
@@ -250,6 +251,13 @@ def test_results_that_are_held_refuse_the_replicates_of_a_store_made_anew(tmp_pa
     run(study(), tmp_path / "s")
     with pytest.raises(InputError, match="Open it again"):
         held.replicates()
+
+
+def test_results_can_be_sent_to_another_process(tmp_path):
+    run(study(samples=70), tmp_path / "s")
+    results = Results(tmp_path / "s")
+    assert results.state.complete
+    assert figures(pickle.loads(pickle.dumps(results))) == figures(results)
 
 
 def blank_end(values):

@@ -103,6 +103,18 @@ def test_a_target_and_an_accepted_change_go_too(tmp_path):
     assert_same_bits(tmp_path / "s", tmp_path / "new")
 
 
+def test_a_file_that_only_a_dropped_measure_read_is_forgotten(tmp_path):
+    def scaled(estimate):
+        return estimate * float((tmp_path / "scale").read_text())
+
+    plain, store = study(samples=70, keep="none"), tmp_path / "s"
+    (tmp_path / "scale").write_text("1")
+    run(plain.replace(measures={"scaled": scaled}), store), run(plain, store)
+    assert Results(store).state.inputs
+    assert simstudy.prune(store) == ["measure scaled"]
+    assert not Results(store).state.inputs
+
+
 def test_surplus_samples_stay_and_the_cure_is_named(tmp_path, caplog):
     run(study(), tmp_path / "s")
     run(study(samples=100, factors={"n": [8]}), tmp_path / "s")
@@ -139,7 +151,9 @@ def test_a_prune_cut_short_at_any_write_leaves_the_old_store_or_the_pruned_one(t
     """Either a prune or a run may come next."""
     monkeypatch.setattr("os.fsync", lambda descriptor: None)
     start, new = tmp_path / "start", tmp_path / "new"
-    run(WIDE, start), run(NARROW, start), run(NARROW, new)
+    fewer = study(factors={"n": [8]}, estimators={"mean": median}, samples=70)
+    run(fewer.replace(factors={"n": [3, 8]}, attachments=NARROW.attachments), start)
+    run(fewer, start), run(fewer, new)
     either = [Results(store).summary("rmse") for store in (start, new)]
     for writes in itertools.count():
         store = shutil.copytree(start, tmp_path / str(writes))
@@ -152,7 +166,7 @@ def test_a_prune_cut_short_at_any_write_leaves_the_old_store_or_the_pruned_one(t
         assert not damage_in(store), writes
         assert any(Results(store).summary("rmse").identical(summary) for summary in either), writes
         if writes % 3 == 0:
-            run(NARROW, store)
+            run(fewer, store)
         simstudy.prune(store)
         assert not damage_in(store) and files(store).keys() == files(new).keys(), writes
         assert_same_bits(store, new)

@@ -35,9 +35,11 @@ _SYNCS_AT_ONCE = 32
 class Folder(Location):
     """A folder on a local or mounted disk."""
 
+    _batch: "FileBatch"
+    """The batch that collects the writes of the present step."""
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.folder = Path(path).expanduser().absolute()
-        self._batch = FileBatch()
         self._lock_file: os.stat_result | None = None
         super().__init__(os.fspath(path), _FolderStore(self.folder, read_only=True))
 
@@ -135,13 +137,13 @@ class FileBatch(contextlib.AbstractContextManager["FileBatch"]):
     replaced. `confirm` is called before each file is written or renamed, and raises to prevent that.
     """
 
-    def __init__(self, confirm: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, confirm: Callable[[], None]) -> None:
         self._confirm = confirm
         self._paths: dict[Path, Path] = {}
         """The final path of each temporary file."""
         self._folders: set[Path] = set()
 
-    def write(self, path: Path, content: bytes | memoryview) -> None:
+    def write(self, path: Path, content: bytes) -> None:
         self._confirm()
         self._folders.update([path.parent, *(made.parent for made in _make_missing(path.parent))])
         partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")

@@ -14,6 +14,7 @@ import numpy as np
 from simstudy.engine.inputs import Input
 from simstudy.errors import InputError, RunError, refuse, unknown
 from simstudy.fingerprint.hashes import Likeness
+from simstudy.store.format1 import recorded_measures
 from simstudy.store.growth.inputs import InputCheck, Inputs, ResultIndex, moved_paths
 from simstudy.store.growth.recheck import Recheck, ReplayOutcome
 from simstudy.store.growth.rescore import keeps_all
@@ -404,7 +405,7 @@ def _replay(
     check.replay(
         dict.fromkeys(r for each in suspect for r in _listed(inputs.readers([each]) & replayable)[:1]), True
     )
-    needed = (state.done < state.wanted) | changed | review.stale | (old.format == 1)
+    needed = (state.done < state.wanted) | changed | review.stale | (recorded_measures(old) is not None)
     if not needed.any() and (is_foreign or is_upgraded):
         check.replay(_first_cell(replayable, manifest))
     check.cover(replayable, needed, closely=bool(changed.any()))
