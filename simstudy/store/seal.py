@@ -7,8 +7,8 @@ others.
 """
 
 import dataclasses
+import hashlib
 import json
-import uuid
 import zlib
 from dataclasses import dataclass, field
 
@@ -42,7 +42,7 @@ class Seal:
     editions: list[str] = field(default_factory=list)
     """The editions of the manifest that describe these chunks. There are two while the manifest changes."""
     origins: list[str] = field(default_factory=list)
-    """Random names that last until results of the tile are erased. They tell a reader of an erasure."""
+    """Names that last until results of the tile are erased. They tell a reader of an erasure."""
     chunks: Checksums = field(default_factory=dict)
     steps: list[Checksums] = field(default_factory=list)
     """The chunks that are being written, in the order of their steps."""
@@ -74,7 +74,8 @@ class Seal:
         return self.replace(chunks=self.chunks | written, steps=[])
 
     def with_new_origin(self) -> "Seal":
-        return self.replace(origins=[uuid.uuid4().hex[:12]])
+        """Return the seal with an origin that is a hash of all it now says, its old origins included."""
+        return self.replace(origins=[hashlib.sha256(self.to_bytes()).hexdigest()[:12]])
 
     def replace(self, **changes: object) -> "Seal":
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]

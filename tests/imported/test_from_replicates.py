@@ -178,7 +178,7 @@ def test_importing_again_is_harmless_and_other_data_need_consent(load, run, tmp_
 def test_importing_again_finishes_an_interrupted_import_and_mends_damage(load, tmp_path, monkeypatch):
     clean = load(table(), "clean")
     with monkeypatch.context() as patch, pytest.raises(TypeError):
-        patch.setattr(Writer, "_write_replicates", None)
+        patch.setattr(Writer, "_with_replicates", None)
         load(table())
     assert not simstudy.Results(tmp_path / "s.zarr").state.complete
     assert_same_figures(load(table()), clean)

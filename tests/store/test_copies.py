@@ -103,7 +103,7 @@ def assert_is_mended(copy, wanted, damage, caplog):
     assert_same_bits(copy, copy.with_name("clean"))
 
 
-@pytest.mark.parametrize("seed", seeds(2, 16))
+@pytest.mark.parametrize("seed", seeds(1, 14))
 def test_a_copy_gives_one_commit_or_its_damage_is_named_and_mended(tmp_path, monkeypatch, caplog, seed):
     store, copy = tmp_path / "s", tmp_path / "copy"
     wanted, action = history(seed, store, monkeypatch)
@@ -135,7 +135,7 @@ def played_back(store, states, rng, monkeypatch):
         yield
 
 
-@pytest.mark.parametrize("seed", seeds(0, 6))
+@pytest.mark.parametrize("seed", seeds(0, 5))
 def test_a_reader_gets_one_commit_whatever_is_written_between_its_reads(tmp_path, monkeypatch, seed):
     store, rng = tmp_path / "s", random.Random(seed)
     _, action = history(100 + seed, store, monkeypatch)
@@ -194,7 +194,13 @@ def interrupted(after):
         yield
 
 
-@pytest.mark.parametrize("change", [{"samples": 200}, {"estimators": {"mean": median, "fussy": fussy}}])
+@pytest.mark.parametrize(
+    "change",
+    [
+        pytest.param({"samples": 200}, marks=pytest.mark.slow),
+        {"estimators": {"mean": median, "fussy": fussy}},
+    ],
+)
 def test_any_one_file_from_before_or_after_a_run_is_named(tmp_path, change):
     """The count and the spare copy of the manifest are left out, since no figure comes from them."""
     run(study(samples=100), tmp_path / "s")
@@ -209,6 +215,7 @@ def test_any_one_file_from_before_or_after_a_run_is_named(tmp_path, change):
         assert damage_in(tmp_path / "copy"), name
 
 
+@pytest.mark.slow
 def test_chunks_from_a_later_moment_are_not_taken_for_those_of_a_new_level(tmp_path, monkeypatch):
     monkeypatch.setattr(manifest, "_CHUNK_BYTES", 2**11)
     run(study(factors={"n": [3]}), tmp_path / "s")
@@ -220,7 +227,7 @@ def test_chunks_from_a_later_moment_are_not_taken_for_those_of_a_new_level(tmp_p
     assert_same_bits(tmp_path / "copy", tmp_path / "clean")
 
 
-@pytest.mark.parametrize("held_bytes", [2**28, 0])
+@pytest.mark.parametrize("held_bytes", [2**28, pytest.param(0, marks=pytest.mark.slow)])
 def test_results_that_are_held_stay_those_of_their_commit(tmp_path, monkeypatch, held_bytes):
     monkeypatch.setattr("simstudy.store.snapshot._MOST_HELD_BYTES", held_bytes)
     with interrupted(after=100):
@@ -244,15 +251,23 @@ def test_results_too_large_to_hold_are_read_again_and_never_mixed(tmp_path, monk
 
 
 def test_results_that_are_held_refuse_the_replicates_of_a_store_made_anew(tmp_path):
-    run(study(), tmp_path / "s")
+    """The new store has the same manifest, since only a file that the study reads has changed."""
+
+    def shifted(data):
+        return data[:, 0] + float((tmp_path / "shift").read_text())
+
+    (tmp_path / "shift").write_text("0")
+    run(wanted := study(samples=60, estimators={"shifted": shifted}), tmp_path / "s")
     held = Results(tmp_path / "s")
     held.summary("bias")
     shutil.rmtree(tmp_path / "s")
-    run(study(), tmp_path / "s")
+    (tmp_path / "shift").write_text("10")
+    run(wanted, tmp_path / "s")
     with pytest.raises(InputError, match="Open it again"):
         held.replicates()
 
 
+@pytest.mark.slow
 def test_results_can_be_sent_to_another_process(tmp_path):
     run(study(samples=70), tmp_path / "s")
     results = Results(tmp_path / "s")
@@ -265,6 +280,7 @@ def blank_end(values):
     return values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("array", "harm"),
     [

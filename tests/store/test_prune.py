@@ -84,6 +84,7 @@ def test_it_leaves_a_new_store_and_a_label_may_come_back_with_other_code(tmp_pat
     assert_same_bits(store, tmp_path / "back")
 
 
+@pytest.mark.slow
 def test_a_target_and_an_accepted_change_go_too(tmp_path):
     def both(data):
         return {"first": data[:, 0], "second": data[:, 1]}
@@ -197,7 +198,8 @@ def drop_first(store, dimension):
         file.write_text(json.dumps(document))
 
 
-@pytest.mark.parametrize("name", ["python", pytest.param("vectorized", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["python", "vectorized"])
 def test_a_released_store_is_pruned_and_grows(tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
     restore(name, tmp_path)
