@@ -3,6 +3,7 @@
 Readers see the old metadata until the root file, which is written last, changes.
 
 The layout changes when a store gains statistics or variables, gets other chunks, or moves to a newer format.
+Pruning it, and emptying it for a changed study, go the same way.
 The new chunks are first written to a separate folder. A manifest that points there commits the change, and
 only then do they replace the old chunks. So at every step there is one whole copy, and a manifest that
 describes it.
@@ -18,9 +19,10 @@ import numpy as np
 from simstudy.fingerprint.hashes import fingerprint
 from simstudy.store import format1, layout
 from simstudy.store.backends import Location
+from simstudy.store.chunks import COUNT, DamageError
 from simstudy.store.layout import ASIDE, ATTACHMENTS, SEALS, Tile
 from simstudy.store.manifest import Manifest
-from simstudy.store.reader import COUNT, DamageError, Store, read_manifest
+from simstudy.store.reader import Store, read_manifest
 from simstudy.store.seal import Seal, checksum_of, chunk_name, split_name
 from simstudy.study.study import Attachment
 

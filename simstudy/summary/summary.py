@@ -164,11 +164,11 @@ class TileSums:
         return self._state.done[region(self._manifest, tile)]
 
     def _replicates(self, tile: Tile, at: tuple[int, ...]) -> Kept:
-        """Return one result's kept replicates. Where no estimator gave any estimate, those are NaN."""
-        manifest = self._manifest
-        samples = min(self._done(tile)[at], manifest.capacity)
+        """Return one result's kept replicates. Their estimates are NaN if no estimator gives any."""
+        samples = min(self._done(tile)[at], self._manifest.capacity)
         kept = {name: values[at][:samples] for name, values in self._kept(tile).items()}
-        return {"estimate": np.full((samples, manifest.kept_responses), np.nan)} | kept
+        kept.setdefault("estimate", np.full((samples, self._manifest.kept_responses), np.nan))
+        return kept
 
     def _read(self, tile: Tile) -> Sums:
         store = self._store
@@ -219,7 +219,8 @@ class TileSums:
                     n: v.copy() for n, v in self._replicates(tile, at).items()
                 }
         for draws in members.values():
-            joined = {name: np.concatenate([d[name] for d in draws.values()]) for name in self._store.kept}
+            names = {"estimate", *self._store.kept}
+            joined = {name: np.concatenate([d[name] for d in draws.values()]) for name in names}
             ends = np.cumsum([len(kept["estimate"]) for kept in draws.values()])
             for result, own in zip(draws, np.split(self._scores(score, joined), ends[:-1], -1), strict=True):
                 rows[result] = own.sum(axis=-1)
