@@ -22,7 +22,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from simstudy.fingerprint.code import global_names
+from simstudy.study.named import globals_of
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -162,7 +162,9 @@ def _compile(function: FunctionType, signature: tuple[Any, ...], name: str, root
 
 def linked(function: FunctionType, compiled: Callable[[FunctionType], Any]) -> FunctionType:
     """A copy of `function` that calls the `compiled` form of its helpers."""
-    helpers = {name: compiled(value) for name, value in _named(function) if _is_helper(value, function)}
+    helpers = {
+        name: compiled(value) for name, value in globals_of(function).items() if is_helper(value, function)
+    }
     copy = FunctionType(
         function.__code__, function.__globals__ | helpers, None, function.__defaults__, function.__closure__
     )
@@ -191,20 +193,14 @@ def _ingredients(function: FunctionType) -> Iterator[Any]:
     """All that shapes the machine code, as a key for the cache. Numba would miss a change in another file."""
     code = function.__code__
     yield sys.version, code.co_code, code.co_consts, code.co_names, sorted(getattr(function, "fastmath", ()))
-    for _, value in _named(function):
-        if _is_helper(value, function):
+    for _, value in globals_of(function).items():
+        if is_helper(value, function):
             yield from _ingredients(value)
         else:
             yield value if isinstance(value, int | float | tuple) else getattr(value, "_fields", None)
 
 
-def _named(function: FunctionType) -> Iterator[tuple[str, Any]]:
-    """The globals that a function loads. An attribute, such as `median` in `np.median`, is not one."""
-    known = function.__globals__
-    return ((name, known[name]) for name in global_names(function.__code__) if name in known)
-
-
-def _is_helper(value: Any, caller: FunctionType) -> bool:
+def is_helper(value: Any, caller: FunctionType) -> bool:
     """Whether `value` is a plain function of the caller's own package."""
     package = caller.__module__.partition(".")[0]
     return isinstance(value, FunctionType) and value.__module__.partition(".")[0] == package

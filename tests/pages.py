@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from tests.slips import assert_no_slips
+
 FENCE = re.compile(r"^```(\w+)\n(.*?)^```$", re.M | re.S)
 FILE = re.compile(r"# (\S+\.(?:toml|py))\n")
 
@@ -32,3 +34,4 @@ def run_examples(text, folder):
         [sys.executable, "page.py"], cwd=folder, env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
+    assert_no_slips(done.stderr)

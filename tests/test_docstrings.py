@@ -10,6 +10,7 @@ import simstudy
 from simstudy import survey
 from simstudy.api.estimate import SampleEstimates
 from simstudy.report.plots import Plots
+from tests.slips import assert_no_slips
 
 PUBLIC = {
     **{name: getattr(simstudy, name) for name in simstudy.__all__ if name != "__version__"},
@@ -72,8 +73,9 @@ EXAMPLES = {value.__doc__: name for name, value in CALLABLES.items() if ">>> " i
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("text", "name"), EXAMPLES.items(), ids=EXAMPLES.values())
-def test_its_example_runs(text, name, tmp_path, monkeypatch):
+def test_its_example_runs(text, name, tmp_path, monkeypatch, caplog):
     monkeypatch.chdir(tmp_path)
     example = doctest.DocTestParser().get_doctest(text, {"__name__": "__main__"}, name, None, None)
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     assert runner.run(example).failed == 0
+    assert_no_slips(caplog.text)

@@ -8,13 +8,15 @@ import pytest
 
 import simstudy
 from tests.command import simstudy as command
+from tests.slips import assert_no_slips, slips_in
 
 EXPERIMENTS = Path(__file__).parent.parent / "experiments"
 
 
 def run(name, samples, folder):
     store = folder / "store.zarr"
-    command("run", EXPERIMENTS / name, "--samples", samples, "--workers", 0, "--store", store)
+    done = command("run", EXPERIMENTS / name, "--samples", samples, "--workers", 0, "--store", store)
+    assert_no_slips(done.stderr)
     return simstudy.Results(store)
 
 
@@ -73,5 +75,5 @@ def test_a_short_run_of_a_published_survey_study_holds_most_of_its_figures(name,
     study = simstudy.load_study(EXPERIMENTS / f"{name}.toml").replace(samples=samples, draws=12)
     results = simstudy.run(study, tmp_path / "store.zarr", workers=0)
     found = runpy.run_path(str(EXPERIMENTS / "compare.py"))["comparison"](name, results)
-    assert np.isfinite(found["ours"]).all()
+    assert np.isfinite(found["ours"]).all() and not slips_in(results)
     assert found["inside"].mean() > 0.7

@@ -13,6 +13,7 @@ import pytest
 from nbclient import NotebookClient
 
 import simstudy
+from tests.slips import assert_no_slips
 
 EXPERIMENTS = Path(__file__).parent.parent / "experiments"
 
@@ -51,10 +52,12 @@ Cauchy,1,10,20,0.676,0.164,0.044,0.027
 
 
 @pytest.fixture
-def run(tmp_path):
+def run(tmp_path, caplog):
     def run(name, samples):
         study = simstudy.load_study(EXPERIMENTS / f"{name}.py").replace(samples=samples)
-        return simstudy.run(study, tmp_path / "s.zarr", workers=0)
+        results = simstudy.run(study, tmp_path / "s.zarr", workers=0)
+        assert_no_slips(caplog.text)
+        return results
 
     return run
 

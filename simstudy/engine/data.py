@@ -24,7 +24,7 @@ from simstudy.engine.replicates import Lengths, Pick, picker, protected, stack
 from simstudy.study.estimate import WrongReturnError
 from simstudy.study.labels import Label
 
-_SPARE_BLOCK = -2
+SPARE_BLOCK = -2
 """The number of a block whose data belong to no replicate. They are drawn only to compare others with."""
 
 
@@ -40,6 +40,8 @@ class DataSource:
     """The number of response sets in a sample."""
     spare_truths: list[Any] | None = field(default=None, init=False)
     """The truths of the spare block, once they have been needed."""
+    wrong_axes: dict[StudyFunction, str] = field(default_factory=dict, init=False)
+    """For each function that has been probed, the dimension across which it wrongly works, or ""."""
     _pick: Pick | WrongReturnError | None = field(default=None, init=False)
 
     def caller(
@@ -86,7 +88,7 @@ class DataSource:
         )
         for tried in dict.fromkeys([others, others._replace(samples=lengths.samples), lengths]):
             try:
-                other = self.caller(_SPARE_BLOCK, *tried)(_SPARE_BLOCK)
+                other = self.caller(SPARE_BLOCK, *tried)(SPARE_BLOCK)
             except Exception:  # The generator may work only for its own block size.
                 continue
             if pick := picker(data, lengths, other, tried) or (_all_of_it if bound.looped else None):
@@ -108,7 +110,7 @@ class VectorizedData:
     def __init__(self, source: DataSource, block: int, log: WarningLog) -> None:
         self.first = block * source.size
         self._source, self._log = source, log
-        self.data = source.caller(block)(block)
+        self.data = self.whole = source.caller(block)(block)
 
     def draw(self, sample: int) -> None:
         """Do nothing, since every sample has been drawn already."""
@@ -151,10 +153,10 @@ class LoopedData:
 
     def stacked(self) -> Any:
         """Each sample in its own row. A copy of the first one fills the rows of those that were not drawn."""
-        return protected(self._stack)
+        return protected(self.whole)
 
     def laid_out(self) -> Any:
-        arrays = compiled.standing_in(self._stack, np.s_[:, None])
+        arrays = compiled.standing_in(self.whole, np.s_[:, None])
         if self._source.responses == 1:
             return arrays
         return self._source.pick(self.data, self._log)(arrays, Stacked.SAMPLE, Stacked.RESPONSE)
@@ -167,7 +169,8 @@ class LoopedData:
         self._log.take()
 
     @functools.cached_property
-    def _stack(self) -> Any:
+    def whole(self) -> Any:
+        """The data of the whole block, unprotected."""
         held = self._held or {}
         filler = next(iter(held.values()))
         return stack([held.get(self.first + row, filler) for row in range(self._source.size)])
@@ -258,7 +261,7 @@ class Truth:
         if single and source.spare_truths is None:
             source.spare_truths = []
             with contextlib.suppress(Exception):  # This is only a check, and must cost no replicate.
-                spare = source.first_sample(_SPARE_BLOCK, self._failures.log).stacked()
+                spare = source.first_sample(SPARE_BLOCK, self._failures.log).stacked()
                 given = source.context.call(self._truth, self._block, spare)
                 source.spare_truths = _by_target(given, self._targets)
         others = source.spare_truths or []

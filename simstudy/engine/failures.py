@@ -36,6 +36,10 @@ class CompileError(InputError):
     """Numba cannot compile a user's function for these arguments."""
 
 
+class CrashError(RuntimeError):
+    """A call of the study's code ended its process."""
+
+
 class NotTriedError(RuntimeError):
     """A call was left out, because those before it all hung or crashed."""
 

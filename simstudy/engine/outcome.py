@@ -39,17 +39,24 @@ class Outcome(NamedTuple):
 
     A looped estimator may return different figures for different replicates. It then has several outcomes.
     """
+    gave_se: bool = False
+    """Whether the estimator gave standard errors, whose squares are in `variance`."""
 
     @property
     def figures(self) -> dict[str, Any]:
         return dict(zip(FIGURES, self, strict=False))
+
+    @property
+    def figures_given(self) -> list[np.ndarray]:
+        """The figures and the scores that the estimator gave."""
+        return [values for values in (*self.figures.values(), *self.scores.values()) if values is not None]
 
     def rows(self, rows: slice) -> "Outcome":
         """The outcome of only these samples."""
         *figures, where = (None if values is None else values[rows] for values in (*self[:6], self.where))
         scores = {name: values[rows] for name, values in self.scores.items()}
         masks = tuple((effect, text, mask[rows]) for effect, text, mask in self.masks)
-        return Outcome(*figures, scores, masks, where)  # type: ignore[call-arg, arg-type]
+        return Outcome(*figures, scores, masks, where, self.gave_se)  # type: ignore[call-arg, arg-type]
 
 
 def check(figures: Figures | Estimate, shape: Shape, where: np.ndarray | None = None) -> Outcome:
@@ -63,18 +70,21 @@ def check(figures: Figures | Estimate, shape: Shape, where: np.ndarray | None = 
     lost = masks.blame("no estimate", masks.given("failed"), None if where is None else ~where)
     if p is not None:
         lost = masks.blame("error", [(_WRONG_P, (p < -_P_ROUNDING) | (p > 1 + _P_ROUNDING))], lost)
+    untested = lost  # A p-value still counts if only the estimate is lost, as an infinite odds ratio is.
     if value is not None:
         lost = masks.blame("no estimate", _not_finite(value, "estimate"), lost)
     variance, low, high, df = _uncertainty(given, masks, lost)
     if p is not None:
-        p = _without(p.clip(0, 1), masks.blame("no test", _not_finite(p, "p"), lost))
+        masks.blame("no test", _not_finite(p, "p"), lost)
+        p = _without(p.clip(0, 1), untested)
     scores = {
         key[1]: _without(values, masks.blame("no score", _not_finite(values, key[1]), lost))
         for key, values in given.items()
         if isinstance(key, tuple)
     }
     masks.found.extend(("noted", text, mask) for text, mask in masks.given("noted"))
-    return Outcome(_without(value, lost), variance, low, high, df, p, scores, tuple(masks.found), where)
+    value = _without(value, lost)
+    return Outcome(value, variance, low, high, df, p, scores, tuple(masks.found), where, "se" in given)
 
 
 def as_replicates(values: Any, shape: Shape, what: str) -> np.ndarray:

@@ -12,6 +12,7 @@ from simstudy.engine.data import DataSource, Estimands, LoopedData, Truth, Truth
 from simstudy.engine.failures import Failures, WarningLog
 from simstudy.engine.outcome import Outcome, Shape
 from simstudy.engine.witness import DIGESTED, digest
+from simstudy.kernels import working_time
 
 _OVERHEAD = 0.25
 """A piece's loop runs long enough that the work for the whole block takes at most this share of its time."""
@@ -48,7 +49,10 @@ class Piece:
         self._shared = Failures(tolerated, log)
         """The exceptions and warnings of the generator and the truth, which concern every estimator."""
         self._truth = Truth(estimands, source, self.block, self._shared)
-        self._drawn = np.ones(self.block_shape, bool)
+        self.drawn = np.ones(self.block_shape, bool)
+        """A mask of the block's replicates, false where the generator raised a tolerated exception."""
+        self.drawing_seconds = 0.0
+        """The CPU time that a vectorized or compiled generator took for the block."""
         self._next_timed = 0
 
     @property
@@ -59,6 +63,11 @@ class Piece:
     def rows(self) -> slice:
         """The positions of the piece's samples in their block."""
         return slice(self.start - self.first, self.stop - self.first)
+
+    @property
+    def has_data(self) -> bool:
+        """Whether any of its samples could be generated."""
+        return bool(self.drawn[self.rows].any())
 
     def compute(
         self,
@@ -86,7 +95,7 @@ class Piece:
         self._generate(hold or needs_block, digests)
 
         in_loop, draws_in_loop = 0.0, self.source.generate.bound.looped
-        if self._drawn.any() and (looped or self._truth.is_looped or draws_in_loop):
+        if self.drawn.any() and (looped or self._truth.is_looped or draws_in_loop):
             if needs_block and draws_in_loop:
                 least = _WHOLE_BLOCK_SECONDS
             else:
@@ -94,7 +103,7 @@ class Piece:
             is_sequential = self._catch_up(looped)
             in_loop = self._loop(looped, math.inf if is_sequential else max(deadline, began + least), digests)
 
-        self.truths = self._truth.values(self.data, self.rows, self._drawn)
+        self.truths = self._truth.values(self.data, self.rows, self.drawn)
         self.results = {each.estimator: self._result(each) for each in calls}
         if in_loop and not is_sequential:
             least = max(least, (time.monotonic() - began - in_loop) / _OVERHEAD)
@@ -112,12 +121,14 @@ class Piece:
             self.data = LoopedData(self.source, self.block, self._log, hold)
             return
         try:
+            began = working_time()
             self.data = VectorizedData(self.source, self.block, self._log)
+            self.drawing_seconds = working_time() - began
             self.digests = [digest(self.data.data)] if digests else []
         except self._tolerated as error:
             self.data = None  # type: ignore[assignment]  # Nothing reads it, since no replicate was drawn.
             self._shared.raised(error, slice(None))
-            self._drawn[:] = False
+            self.drawn[:] = False
         self._shared.collect_warnings(slice(None), " in generate")
 
     def _loop(self, looped: list[Calls], deadline: float, digests: bool) -> float:
@@ -146,7 +157,7 @@ class Piece:
             self.data.draw(sample)
         except self._tolerated as error:
             self._shared.raised(error, self._positions(sample))
-            self._drawn[sample - self.first] = drawn = False
+            self.drawn[sample - self.first] = drawn = False
         if digests and isinstance(self.data, LoopedData):
             self.digests.append(digest(self.data.data) if drawn and len(self.digests) < DIGESTED else 0)
         if drawn and self._truth.is_looped:
@@ -176,7 +187,7 @@ class Piece:
     def _result(self, calls: Calls) -> CallResult:
         """An estimator's result, with one more outcome in each column for the exceptions and warnings."""
         shape, rows = self.block_shape, self.rows
-        result = calls.result(self.data, rows, self._drawn)
+        result = calls.result(self.data, rows, self.drawn)
         if masks := self._shared.masks(shape, rows) + calls.failures.masks(shape, rows):
             return CallResult([[*column, Outcome(masks=masks)] for column in result.outcomes], result.seconds)
         return result

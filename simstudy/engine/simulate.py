@@ -19,7 +19,11 @@ from simstudy.engine.failures import CompileError, WarningLog, logging_warnings
 from simstudy.engine.global_rng import GlobalGenerators, generators_in, generators_in_setting
 from simstudy.engine.outcome import Outcome
 from simstudy.engine.piece import Piece
+from simstudy.engine.probes.axis import reject_wrong_axes
+from simstudy.engine.probes.findings import note_spreads, probe
+from simstudy.engine.probes.probe import clock
 from simstudy.engine.process import keep_freed_memory, one_blas_thread
+from simstudy.engine.slips import findings_in
 from simstudy.engine.sums import by_group
 from simstudy.engine.tally import Column, Span, Tallier, Tally
 from simstudy.engine.witness import witness_of
@@ -65,6 +69,7 @@ class Simulator:
 
         def compute(log: WarningLog) -> tuple[Piece, list[Column]]:
             piece = self._piece(cell, start, log).compute(self._estimators_of(columns), stop, hold=True)
+            reject_wrong_axes(piece, self._estimands, log)
             return piece, [self._column(piece, column) for column in columns]
 
         return self.guarded(compute)
@@ -80,8 +85,9 @@ class Simulator:
             stop = min((start // size + 1) * size, span.stop)
             needs_witness = start == span.start == span.witness_at
             try:
-                piece = self._piece(span.cell, start, log)
+                piece, began = self._piece(span.cell, start, log), clock()
                 piece.compute(estimators, stop, deadline, digests=needs_witness)
+                reject_wrong_axes(piece, self._estimands, log)
                 columns = [self._column(piece, column) for column in span.columns]
                 tallier.add(columns, piece.shape, self._seconds(piece, span.columns))
             except (Exception, SystemExit):
@@ -91,6 +97,13 @@ class Simulator:
             grain = piece.grain
             if needs_witness:
                 witnesses = _witnesses(piece, columns, tallier)
+                findings, by_column = findings_in(witnesses), list(map(self._estimator_of, span.columns))
+                note_spreads(findings, by_column, columns)
+                if span.probed:
+                    seconds = (clock() - began) * max(
+                        self.study.samples / max(piece.shape[0], piece.grain), 1
+                    )
+                    probe(findings, piece, by_column, seconds, log)
             if piece.stop < stop or time.monotonic() > deadline or tallier.nbytes > max_bytes:
                 break
         return dataclasses.replace(

@@ -30,6 +30,8 @@ class Span(NamedTuple):
     stop: int
     witness_at: int = -1
     """If the span starts at this sample, its tally must include witnesses."""
+    probed: bool = False
+    """Whether the study's code is to be probed for slips when the witnesses are taken."""
 
     @property
     def size(self) -> int:

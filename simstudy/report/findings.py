@@ -13,7 +13,7 @@ from simstudy.report.document import Bullets, Caution, Exhibit, PageBlock, Secti
 from simstudy.report.plots import exhibit
 from simstudy.report.plots.marks import has_marks, picture
 from simstudy.report.verdict import answers
-from simstudy.report.verdict.ranking import FALSE_CLAIMS, Ranking, by_question
+from simstudy.report.verdict.ranking import FALSE_CLAIMS, Ranking, by_question, replicates_repeat
 from simstudy.report.verdict.trust import BIASED, Mark, yardsticks
 from simstudy.store.status import notes
 from simstudy.study.measures import GROUPS, MEASURES
@@ -47,6 +47,8 @@ def findings(results: StoredResults, rankings: Sequence[Ranking] | None) -> Sect
     warnings = list(map(Caution, cautions(results, rankings or [])))
     if rankings is None:
         return Section("Findings", ["This report gives no verdict, by request.", *warnings])
+    if replicates_repeat(results):
+        return Section("Findings", ["This report gives no verdict, since the replicates repeat.", *warnings])
     questions = by_question(rankings) if results.state.useful.any() else []
     blocks: list[PageBlock] = [*_opening(results, questions), *_picture(results, questions), *warnings]
     for question in questions:

@@ -1,7 +1,6 @@
 """`--dry-run`: forecast a run's time and disk space from a short trial in this process, writing nothing."""
 
 import os
-import sys
 import time
 import zlib
 from dataclasses import dataclass
@@ -12,7 +11,6 @@ import numpy as np
 from simstudy.engine.simulate import Simulator
 from simstudy.engine.tally import Span
 from simstudy.errors import counted
-from simstudy.kernels import this_thread
 from simstudy.runner.planner import missing_spans
 from simstudy.runner.progress import cost_of_keeping, duration, kept_bytes
 from simstudy.runner.task import Halt, Progress, Task, compute
@@ -108,9 +106,9 @@ class _Trial:
 
     def _run(self, span: Span, seconds: float) -> Progress | None:
         """Compute a span for about `seconds` and measure its CPU time. Return None if the cell halts."""
-        started, loaded = time.process_time(), (len(sys.modules), this_thread.seconds_loading)
+        started = time.process_time()
         (result,) = compute(self.simulator, Task([span], seconds, room=2**22))
-        if (len(sys.modules), this_thread.seconds_loading) != loaded:
+        if isinstance(result, Progress) and result.loaded:
             # Imports and compilation happen once in a run, not in every cell, so time it again.
             self.simulator = Simulator(self.simulator.study)
             return self._run(span, seconds)

@@ -6,14 +6,15 @@ the results: each cell's tallies reach the writer in sample order, however the c
 
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from simstudy.engine.sums import RUNS
 from simstudy.engine.tally import Span
 from simstudy.runner.task import Halt, Progress, Task
+from simstudy.runner.wrong_form import WrongForms
 from simstudy.store.status import State, target_samples
 from simstudy.store.writer import Writer
 from simstudy.study.arguments import PerReplicate
@@ -28,6 +29,8 @@ _PIECES = 16
 """The number of pieces into which a span is cut to find the block that kills its workers."""
 _FIRST_GRAIN = 32
 """The largest grain for `per_replicate` estimators in a cell whose pace is not yet known."""
+_PROBED_CELLS = 8
+"""The most cells in which a run probes the study's code for slips."""
 _FATAL_LOSSES = 4
 """A cell halts after four deaths: the task's among others, the task's alone, and two in a single block."""
 
@@ -83,6 +86,10 @@ class Planner:
         """The paces of the lanes that have begun and are not finished."""
         self._latest, self._columns = _Pace(), 1
         self._handed_out = ledger.finished
+        self._wrong_forms = WrongForms(study, ledger.useful)
+        self._stopping: list[int] = []
+        """The columns that will be given up once no task is under way."""
+        self._under_way = 0
 
     @property
     def work(self) -> float:
@@ -96,6 +103,20 @@ class Planner:
         Lost tasks come first. A new task is expected to use up `budget`, and its worker stops it at twice
         that.
         """
+        if self._stopping and not self._under_way:
+            self._plan_anew()
+        task = None if self._stopping else self._next_task(budget)
+        self._under_way += task is not None
+        return task
+
+    def _plan_anew(self) -> None:
+        """Give up the columns that are stopping, and plan what the others lack."""
+        self._ledger.give_up(self._stopping)
+        self._unplanned, self._handed_out = self._ledger.missing(), self._ledger.finished
+        self._queue, self._retries, self._stopping = deque(), deque(), []
+        self._paces, self._latest = {}, _Pace()
+
+    def _next_task(self, budget: Budget) -> Task | None:
         while self._retries:
             retry = self._retries.popleft()
             if any(map(self._ledger.is_wanted, retry.spans)):
@@ -114,6 +135,12 @@ class Planner:
 
     def accept(self, task: Task, results: list[Progress | Halt]) -> None:
         """Pass a task's results to the ledger, and queue again the samples that it had no time for."""
+        self._under_way -= 1
+        self._enter(task, results)
+        computed = [result for result in results if isinstance(result, Progress)]
+        self._stopping += self._wrong_forms.columns_to_stop(computed, self._ledger.total - self._handed_out)
+
+    def _enter(self, task: Task, results: list[Progress | Halt]) -> None:
         again: list[Span] = []
         for span, result in zip(task.spans, results, strict=False):
             if isinstance(result, Progress):
@@ -133,6 +160,7 @@ class Planner:
         The task is first retried alone on a worker, and then in ever smaller pieces. When a single block
         keeps killing its worker, its cell halts there.
         """
+        self._under_way -= 1
         losses = task.losses + 1
         if task.losses and task.seconds:
             pieces = [piece for span in task.spans for piece in self._pieces(span, task)]
@@ -140,7 +168,7 @@ class Planner:
         elif losses < _FATAL_LOSSES:
             self._retries.appendleft(task._replace(losses=losses))
         else:
-            self.accept(
+            self._enter(
                 task, [Halt(task.spans[0], "its workers kept dying, of a crash or for lack of memory")]
             )
 
@@ -206,18 +234,39 @@ class Ledger:
         self._done, self._precise, self._wanted, self._witnessed = map(state.manifest.by_column, arrays)
         self._early: dict[Lane, dict[int, Progress | Halt]] = {}
         self._halted_at: dict[Lane, int] = {}
+        self._active = np.ones(self._done.shape[-1], bool)
+        """False for the columns that have been given up."""
         self.finished, self.total = int(state.done[state.asked].sum()), int(state.wanted[state.asked].sum())
         """The samples that are finished, and those that are wanted, summed over cells and columns."""
+        self.useful: Any = state.manifest.by_column(state.useful).reshape(-1, len(self._active)).any(axis=0)
+        """For each column, whether the store held any figure of it when the run began."""
         self.held_bytes = 0
         """The size of the tallies that are waiting for earlier samples of their cell."""
 
     def missing(self) -> Iterator[Span]:
         """Yield the spans that the store lacks. Those without a witness for the replay check ask for one."""
         cells = np.argwhere((self._done < self._wanted).any(axis=-1))
+        probed = _varied(np.argwhere(((self._done < self._wanted) & ~self._witnessed).any(axis=-1)))
         for cell in cells:
             for span in missing_spans(self._done, self._wanted, tuple(cell.tolist())):
                 has_witness = span.start and self._witnessed[span.cell][list(span.columns)].all()
-                yield span if has_witness else span._replace(witness_at=span.start)
+                yield (
+                    span if has_witness else span._replace(witness_at=span.start, probed=span.cell in probed)
+                )
+
+    def give_up(self, columns: Collection[int]) -> None:
+        """Want no more samples of these columns, and drop the results that are waiting for earlier ones.
+
+        No task may be under way, and the spans that are `missing` must then be planned anew.
+        """
+        self._active[list(columns)] = False
+        self._wanted[..., list(columns)] = self._done[..., list(columns)]
+        self.total = self.finished + int((self._wanted - self._done).sum())
+        self._early, self._halted_at, self.held_bytes = {}, {}, 0
+        for cell in (
+            np.argwhere((self._done == self._wanted).all(axis=-1)) if self._manifest.precision else ()
+        ):
+            self._extend(tuple(cell.tolist()))
 
     def is_wanted(self, span: Span) -> bool:
         """Return False if the span's lane has halted at or before the span's first sample."""
@@ -254,6 +303,7 @@ class Ledger:
                 break
             span = result.tally.span
             self._writer.add(result.tally)
+            self._witnessed[cell][list(columns)] |= result.tally.witnesses is not None
             done[list(columns)] = span.stop
             self.finished += span.size
             self.held_bytes -= result.tally.nbytes
@@ -266,13 +316,19 @@ class Ledger:
         The decision waits until all the cell's columns have reached the present checkpoint.
         """
         cell, columns = lane
-        done, wanted, precise = self._done[cell], self._wanted[cell], self._precise[cell]
-        precise[list(columns)] = self._writer.is_precise(cell, columns)
-        if (done < wanted).any():
+        self._precise[cell][list(columns)] = self._writer.is_precise(cell, columns)
+        if (self._done[cell] < self._wanted[cell]).any():
             return []
-        wanted[:] = np.maximum(done, target_samples(self._manifest, done, precise))
-        self.total += int((wanted - done).sum())
+        self._extend(cell)
         return missing_spans(self._done, self._wanted, cell)
+
+    def _extend(self, cell: Cell) -> None:
+        """Raise what a finished cell wants to its next checkpoint, if it is not yet precise enough."""
+        done, precise = self._done[cell][self._active], self._precise[cell][self._active]
+        if done.any():
+            wanted = np.maximum(done, target_samples(self._manifest, done, precise))
+            self._wanted[cell][self._active] = wanted
+            self.total += int((wanted - done).sum())
 
 
 def missing_spans(done: np.ndarray, wanted: np.ndarray, cell: Cell) -> list[Span]:
@@ -282,6 +338,18 @@ def missing_spans(done: np.ndarray, wanted: np.ndarray, cell: Cell) -> list[Span
         if reach[0] < reach[1]:
             lanes.setdefault(reach, []).append(column)
     return [Span(cell, tuple(columns), *reach) for reach, columns in lanes.items()]
+
+
+def _varied(cells: np.ndarray) -> set[Cell]:
+    """Choose a few of these cells to probe, which between them have as many of the levels as possible."""
+    cells, chosen = np.random.default_rng(0).permutation(cells), set()
+    is_new = np.ones(cells.shape, bool)
+    for _ in range(min(len(cells), _PROBED_CELLS)):
+        best = is_new.sum(axis=1).argmax()
+        chosen.add(tuple(cells[best].tolist()))
+        is_new &= cells != cells[best]
+        cells, is_new = np.delete(cells, best, axis=0), np.delete(is_new, best, axis=0)
+    return chosen
 
 
 def _looped_columns(study: Study) -> set[int]:

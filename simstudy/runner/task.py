@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
+from simstudy.engine.calls.snapshot import is_users_jitted, snapshot
 from simstudy.engine.failures import describe
 from simstudy.engine.process import one_blas_thread
 from simstudy.engine.simulate import Simulator
 from simstudy.engine.tally import Span, Tally
 from simstudy.errors import InputError
 from simstudy.fingerprint.walk import GLOBAL_GENERATORS, Walk
+from simstudy.kernels import this_thread
 from simstudy.study.study import Study
 
 
@@ -48,6 +50,8 @@ class Progress(NamedTuple):
 
     tally: Tally
     seconds: float
+    loaded: bool = False
+    """Whether code was imported or compiled meanwhile, so that `seconds` say little about later spans."""
 
 
 class Halt(NamedTuple):
@@ -83,11 +87,16 @@ def compute(simulator: Simulator, task: Task) -> list[Progress | Halt]:
 
 
 def _attempt(simulator: Simulator, span: Span, deadline: float, room: int) -> Progress | Halt:
-    started = time.monotonic()
+    started, before = time.monotonic(), _code_loaded()
     try:
-        return Progress(simulator.run(span, deadline, room), time.monotonic() - started)
+        tally = simulator.run(span, deadline, room)
     except (Exception, SystemExit) as error:
         return Halt(span, describe(error))
+    return Progress(tally, time.monotonic() - started, _code_loaded() != before)
+
+
+def _code_loaded() -> tuple[int, float]:
+    return len(sys.modules), this_thread.seconds_loading
 
 
 def pack(study: Study) -> bytes:
@@ -136,11 +145,14 @@ def _is_installed(package: str) -> bool:
 class _Pickler(cloudpickle.Pickler):
     """Pickles global random generators by name, so that the worker uses its own instead of a copy.
 
-    This matters for objects that hold one, as SciPy's distributions do.
+    This matters for objects that hold one, as SciPy's distributions do. A function that the user has jitted
+    is sent as its snapshot, since a worker that has seen it before would use its old machine code.
     """
 
     def reducer_override(self, value: Any) -> Any:
         for name, generator in GLOBAL_GENERATORS.items():
             if value is generator:
                 return pkgutil.resolve_name, (name,)
+        if is_users_jitted(value):
+            return snapshot(value).__reduce__()
         return super().reducer_override(value)

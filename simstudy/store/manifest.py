@@ -17,6 +17,7 @@ from simstudy.engine.sums import parts_for
 from simstudy.fingerprint.hashes import differ
 from simstudy.store import format1
 from simstudy.store.records import ALL_MEASURES, WHOLE_STUDY, Parts, Record, parts_of
+from simstudy.study.conditions import holds
 from simstudy.study.labels import Label, label_key
 from simstudy.study.mcse import Precision
 from simstudy.study.measures import GROUPS, STATISTICS, Catalogue, returned_scores
@@ -310,10 +311,9 @@ def _null_of(study: Study) -> str | None:
     """Evaluate the study's `null` for every cell and target, as the text of `Manifest.null`."""
     if study.null is None:
         return None
-    null = study.bind("null", study.null)
-    targets = [{"target": label} for label in study.target_labels] or [{}]
-    cells = (study.levels_of(cell) for cell in np.ndindex(study.shape))
-    return "".join("1" if null(levels | target) else "0" for levels in cells for target in targets)
+    targets = {"target": study.target_labels} if study.target_labels else {}
+    found = holds(study.bind("null", study.null), study.levels | targets)
+    return "".join("1" if is_null else "0" for is_null in found.flat)
 
 
 def _grown_null(old: Manifest, new: Manifest, labels: Mapping, asked: Mapping) -> str | None:

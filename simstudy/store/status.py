@@ -15,6 +15,7 @@ from simstudy.errors import counted
 from simstudy.store.layout import CauseLog, Tile
 from simstudy.store.manifest import Manifest
 from simstudy.store.reader import DamageError, Store, samples_done, witnesses_in
+from simstudy.store.slips import EVIDENCE, Kind, evidence_in, slips
 from simstudy.study.labels import Label, tidy
 from simstudy.study.measures import Score, Sums
 
@@ -36,6 +37,8 @@ class State:
     """The number of samples that have been computed."""
     precise: np.ndarray
     """Whether the precision target is met. True if there is no target."""
+    evidence: np.ndarray
+    """What tells of slips in the study's code."""
     useful: np.ndarray
     """Whether any replicate gave an estimate, an interval, a test or a score."""
     witnessed: np.ndarray
@@ -106,7 +109,9 @@ class State:
     def empty(cls, manifest: Manifest) -> "State":
         """Return the state of a store without results."""
         flags: dict[str, Any] = {name: np.zeros(manifest.shape, bool) for name in _FLAGS}
-        return cls(manifest, np.zeros(manifest.shape, np.int64), **flags)
+        return cls(
+            manifest, np.zeros(manifest.shape, np.int64), evidence=np.zeros(manifest.shape, EVIDENCE), **flags
+        )
 
     def under(self, manifest: Manifest) -> "State":
         """Return this state as it would be once the store has grown to `manifest`.
@@ -132,6 +137,7 @@ class State:
         self.useful[region] = is_useful(totals)
         self.witnessed[region] = witnesses_in(records)[..., 0, 1] > 0
         self.misses_truth[region] = tests_zero_against_truth(witnesses_in(records))
+        self.evidence[region] = evidence_in(totals, witnesses_in(records))
         for name in self.manifest.own_measures:
             offered = totals.get(Score(name).rows[2], np.inf)
             self.unscored[region] |= offered < done * self.manifest.responses_per_sample
@@ -140,7 +146,7 @@ class State:
 class Note(NamedTuple):
     """Something to tell the reader of a store. Code chooses among notes by `kind`, never by `text`."""
 
-    kind: Literal["surplus", "wrong null", "imprecise", "accepted change", "late measure"]
+    kind: Literal["surplus", "wrong null", "imprecise", "accepted change", "late measure"] | Kind
     text: str
 
 
@@ -266,6 +272,7 @@ def notes(state: State) -> Iterator[Note]:
             "Nothing was deleted, and tables include it.",
         )
     yield from (Note("wrong null", text) for text in size_doubts(state))
+    yield from itertools.starmap(Note, slips(manifest, state.evidence))
     if rule and (short := _count_cells(state, (state.done >= most) & ~state.precise)):
         yield Note(
             "imprecise",

@@ -14,8 +14,9 @@ import numpy as np
 
 from simstudy.errors import InputError, refuse, unknown
 from simstudy.fingerprint.walk import Walk, is_built_in
-from simstudy.study.arguments import OFFERED, ByName, PerReplicate
-from simstudy.study.labels import Label, label_key
+from simstudy.study.arguments import OFFERED, OPTIONAL, ByName, PerReplicate
+from simstudy.study.conditions import confused_factors
+from simstudy.study.labels import Label, label_key, tidy
 from simstudy.study.mcse import Precision
 from simstudy.study.measures import MEASURES, Catalogue
 
@@ -78,6 +79,36 @@ def doubts(study: "Study") -> Iterator[str]:
         if factor not in taken and "streams" not in taken:
             hint = f" Should {' or '.join(f'`{name}`' for name in spare[:3])} be renamed?" if spare else ""
             yield f"No function takes the factor `{factor}`, so its levels differ only by chance.{hint}"
+    for name, measure in study.measures.items():
+        for factor in sorted(study.bind("measure", measure).names & study.factors.keys()):
+            if factor in OPTIONAL["measure"]:
+                yield (
+                    f"The measure {name!r} asks for `{factor}`, and gets the level of the factor `{factor}`, "
+                    f"not each replicate's {factor}. Rename the factor."
+                )
+    yield from _condition_doubts(study)
+
+
+def _condition_doubts(study: "Study") -> Iterator[str]:
+    """Warn where `null` or `exclude` compares a factor with something that it is never given."""
+    targets = {"target": study.target_labels} if study.target_labels else {}
+    as_text = {name: [label_key(tidy(label)) for label in labels] for name, labels in study.labels.items()}
+    for role, given, other, what in (
+        ("null", study.levels, study.labels, "value"),
+        ("exclude", study.labels, study.levels, "label"),
+    ):
+        if (function := getattr(study, role)) is None:
+            continue
+        condition, grid = study.bind(role, function), given | targets if role == "null" else given
+        confused = (
+            name for instead in (other, as_text) for name in confused_factors(condition, grid, instead)
+        )
+        for name in dict.fromkeys(confused):
+            yield (
+                f"`{role}` is never decided by the factor `{name}`. It gets each level's {what}, such as "
+                f"{given[name][0]!r:.60}, and seems to compare it with something else. "
+                f"Compare it with a {what}."
+            )
 
 
 def _container_faults(study: "Study") -> Iterator[str]:

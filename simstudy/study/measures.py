@@ -38,6 +38,8 @@ Sums = Mapping[str, np.ndarray]
 
 _CANCELLED = 1e-10
 """If the spread is below this share of the sum of squared errors, it is mostly rounding error."""
+_ROUNDED_ZERO = 1e-14
+"""A truth below this counts as 0, unless the errors are on its scale too."""
 
 
 class Score(NamedTuple):
@@ -132,7 +134,7 @@ class Measure:
 
 def mean(sums: Sums) -> np.ndarray:
     """Mean of the estimates."""
-    return bias(sums) + _truth(sums)
+    return bias(sums) + mean_truth(sums)
 
 
 def bias(sums: Sums) -> np.ndarray:
@@ -142,7 +144,7 @@ def bias(sums: Sums) -> np.ndarray:
 
 def relative_bias(sums: Sums) -> np.ndarray:
     """100 × bias / truth. Undefined where the truth is 0."""
-    return 100 * bias(sums) / _truth(sums)
+    return 100 * bias(sums) / mean_truth(sums)
 
 
 def absolute_relative_bias(sums: Sums) -> np.ndarray:
@@ -167,7 +169,7 @@ def rmse(sums: Sums) -> np.ndarray:
 
 def rrmse(sums: Sums) -> np.ndarray:
     """100 × RMSE / |truth|. Undefined where the truth is 0."""
-    return 100 * rmse(sums) / np.abs(_truth(sums))
+    return 100 * rmse(sums) / np.abs(mean_truth(sums))
 
 
 def coverage(sums: Sums) -> np.ndarray:
@@ -222,8 +224,10 @@ def is_cancelled(error: np.ndarray, squared_error: np.ndarray, count: np.ndarray
     return (squared_error - error * (error / count) < _CANCELLED * squared_error) & (count > 1)
 
 
-def _truth(sums: Sums) -> np.ndarray:
-    return sums["truth"] / sums["estimates"]
+def mean_truth(sums: Sums) -> np.ndarray:
+    """Mean of the truth. One that is 0 but for rounding, such as 0.1 + 0.2 − 0.3, is 0."""
+    truth = sums["truth"] / sums["estimates"]
+    return np.where(np.abs(truth) < np.minimum(_ROUNDED_ZERO, 1e-9 * rmse(sums)), 0, truth)
 
 
 def _true_variance(sums: Sums, of: str = "") -> np.ndarray:

@@ -15,7 +15,7 @@ from simstudy.errors import InputError, refuse, unknown
 from simstudy.store.manifest import changed_parts
 from simstudy.store.reader import DamageError, Store, open_store, read_manifest
 from simstudy.store.status import FAILURE_COLUMNS, State, read_state
-from simstudy.study.measures import ABSOLUTE_ERROR, MEASURES, REJECTED, Measure, Score
+from simstudy.study.measures import ABSOLUTE_ERROR, MEASURES, REJECTED, Measure, Score, mean_truth
 from simstudy.summary.replicates import KEEP, SCORERS, kept_as_given, kept_frame, kept_replicates
 from simstudy.summary.selection import Selection, Where, as_list
 from simstudy.summary.summary import TileSums, is_test, summarize
@@ -85,7 +85,7 @@ class StoredResults:
     @cached_property
     def cells(self) -> xr.Dataset:
         """The measures on which reports rely, for every cell. The measure `size` is the absolute truth."""
-        size = Measure("size", lambda sums: np.abs(sums["truth"]) / sums["estimates"])
+        size = Measure("size", lambda sums: np.abs(mean_truth(sums)))
         names = ("bias", "relative_bias", "rmse", "rrmse", "coverage")
         return self.summary([size, *(MEASURES[name] for name in names)])
 

@@ -4,15 +4,18 @@ Every call passes through a `Watch`, which knows the call that is under way. The
 that never returns.
 """
 
+import copy
 import threading
 import weakref
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from simstudy.engine.calls.snapshot import snapshot
 from simstudy.engine.failures import CompileError
 from simstudy.engine.global_rng import GlobalGenerators
+from simstudy.kernels import loading
 from simstudy.study.arguments import ByName
 from simstudy.study.labels import tidy
 from simstudy.study.streams import Streams
@@ -38,6 +41,19 @@ class StudyFunction:
     def is_sequential(self) -> bool:
         """Whether its replicates draw in turn from their block's stream, as in stores of format 1."""
         return self.bound.sequential and "rng" in self.bound.names
+
+    @cached_property
+    def snapshot(self) -> Any:
+        """The copy of the function that is compiled, with the values that it named when the run began."""
+        with loading():
+            return snapshot(self.bound.function)
+
+    def in_python(self) -> "StudyFunction":
+        """A compiled function as one that is looped in Python, with the same random streams."""
+        bound = copy.copy(self.bound)
+        bound.function = getattr(self.snapshot, "py_func", self.snapshot)
+        bound.compiled, bound.looped = False, True
+        return replace(self, bound=bound)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +109,7 @@ class CellContext:
             )
         named = bound.taken({**self.arguments, "rng": None, **given})
         keys = self.streams.keys(function.purpose)
-        return self._watched(lambda block, *more: loop(bound.function, named, keys, *more), function)
+        return self._watched(lambda block, *more: loop(function.snapshot, named, keys, *more), function)
 
     def _watched(self, call: Call, function: StudyFunction) -> Call:
         return self.watch.around(call, Place(function.purpose[:200], self._cell))

@@ -12,7 +12,7 @@ from matplotlib.colors import to_rgb
 from simstudy.report.plots import common, style
 from simstudy.report.plots.common import NothingToDrawError
 from simstudy.report.plots.style import Figure
-from simstudy.report.verdict.ranking import Ranking, by_question, rank
+from simstudy.report.verdict.ranking import Ranking, by_question, rank, replicates_repeat
 from simstudy.report.verdict.trust import BIAS_RATIO, Mark, yardsticks
 from simstudy.summary.selection import Where, as_list
 from simstudy.summary.stored import StoredResults
@@ -47,6 +47,8 @@ class Strip(NamedTuple):
 
 def trust(results: StoredResults, where: Where | None) -> Figure:
     """Judge the selected cells by the default criteria, and draw the marks."""
+    if replicates_repeat(results):
+        raise NothingToDrawError("nothing can be judged, since the replicates repeat. Draw them from `rng`.")
     rankings = [ranking for ranking in rank(results, where=where) if has_marks(ranking)]
     if not rankings:
         raise NothingToDrawError(

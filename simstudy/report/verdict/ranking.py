@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from simstudy.report.verdict.trust import FAILED, PASSED, ROUNDING, Mark, Trust, bound, trust_of, yardsticks
+from simstudy.store.slips import repeating
 from simstudy.study.mcse import mcse
 from simstudy.summary.criteria import Criterion, criteria
 from simstudy.summary.selection import Selection, Where
@@ -74,13 +75,23 @@ class Ranking:
 
 
 def rank(results: StoredResults, criterion: str | None = None, where: Where | None = None) -> list[Ranking]:
-    """Rank the estimators for each target and criterion. One Bonferroni bound covers all the comparisons."""
+    """Rank the estimators for each target and criterion. One Bonferroni bound covers all the comparisons.
+
+    Nothing is ranked if the replicates repeat.
+    """
+    if replicates_repeat(results):
+        return []
     manifest, factor = results.manifest, scenario_factor(results, where)
     places = each_target(results, where)
     questions = [(place, each) for place in places for each in criteria(results, criterion, place)]
     scenarios, estimators = 1 + (len(manifest.labels[factor]) if factor else 0), manifest.shape[-1]
     tie = bound(results, FALSE_CLAIMS, len(questions) * scenarios * estimators * (estimators - 1))
     return [_ranking(results, each, place, factor, tie) for place, each in questions]
+
+
+def replicates_repeat(results: StoredResults) -> bool:
+    """Tell whether the generator gave the same samples again and again, so that nothing can be judged."""
+    return bool(repeating(results.manifest, results.state.evidence).any())
 
 
 def by_question(rankings: Sequence[Ranking]) -> list[list[Ranking]]:

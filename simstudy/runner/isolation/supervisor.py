@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.engine.calls.context import Place, Watch
-from simstudy.engine.failures import NotTriedError
+from simstudy.engine.failures import CrashError, NotTriedError
 from simstudy.runner.isolation.child import STATUS_BYTES, CallStatus, CurrentCall
 from simstudy.runner.processes import Child, kill, spawn
 from simstudy.runner.task import Task
@@ -29,10 +29,6 @@ _MAX_DEATHS = 3
 _LOOK_SECONDS = 0.05
 _KILLED = -9
 """The exit status of a process that was ended by SIGKILL."""
-
-
-class CrashError(RuntimeError):
-    """A call of the study's code ended its process."""
 
 
 class Supervisor(Watch):

@@ -1,0 +1,187 @@
+"""Notice a vectorized function that runs down the wrong axis of its data.
+
+Usually the shape of its result gives it away. But if n equals the number of samples in a block, or the number
+of response sets, the wrong axis gives the right shape. Only in such a cell is the function probed. It is
+wrong if it fails on fewer samples, and if its result for one sample also depends on the other samples.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simstudy.engine.calls.context import StudyFunction
+from simstudy.engine.calls.modes import CallResult, VectorizedCalls, mode_of
+from simstudy.engine.data import SPARE_BLOCK, DataSource, Estimands, Truth
+from simstudy.engine.failures import Failures, WarningLog, describe
+from simstudy.engine.outcome import Outcome
+from simstudy.engine.piece import Piece
+from simstudy.engine.probes.probe import arrays_in, mapped, probing, shape_of, spare_block
+from simstudy.engine.replicates import protected
+from simstudy.study.estimate import WrongReturnError
+
+_DIMENSIONS = {"size": "samples", "responses": "response sets"}
+"""The fields of a `DataSource` that give the shape of a block's results, and what they count."""
+_NOTICEABLE = 0.01
+"""A result has changed if it has moved by this share of its spread."""
+
+Figures = list[np.ndarray]
+"""All that a function returned, as arrays of (sample, response)."""
+Apply = Callable[[DataSource, Any, int], Figures | None]
+"""Calls a function on some data, with the streams of a block. It gives None if the function fails."""
+
+
+def reject_wrong_axes(piece: Piece, estimands: Estimands, log: WarningLog) -> None:
+    """Turn the results of estimators that ran down the wrong axis into errors. Raise if the truth did."""
+    estimators = [estimator for estimator in piece.results if mode_of(estimator) is VectorizedCalls]
+    truth = estimands.truth
+    takes_block = isinstance(truth, StudyFunction) and "data" in truth.bound.names and not truth.bound.looped
+    if not (estimators or takes_block) or not (dimensions := _ambiguous(piece)):
+        return
+    source, functions = piece.source, [each for each in estimators if _has_figures(piece.results[each])]
+    if takes_block:
+        functions.append(truth)
+    if unknown := [function for function in functions if function not in source.wrong_axes]:
+        _detach(piece)
+        shapes = [shape_of(array) for array in arrays_in(piece.data.whole)]
+        for function in unknown:
+            apply = (
+                _of_truth(estimands, log) if function is truth else _of_estimator(function, estimands, log)
+            )
+            wrong = (name for name in dimensions if _runs_down(name, apply, source, shapes, log))
+            source.wrong_axes[function] = next(wrong, "")
+    for function in functions:
+        if dimension := source.wrong_axes[function]:
+            if function is truth:
+                raise ValueError(f"truth {_explanation(source, dimension)}")
+            result, everywhere = piece.results[function], np.ones(piece.shape, bool)
+            text = describe(WrongReturnError(_explanation(source, dimension)))
+            error = Outcome(masks=(("error", text, everywhere),))
+            piece.results[function] = CallResult([[error] for _ in result.outcomes], result.seconds)
+
+
+def _has_figures(result: CallResult) -> bool:
+    return any(outcome.figures_given for outcomes in result.outcomes for outcome in outcomes)
+
+
+def _explanation(source: DataSource, dimension: str) -> str:
+    return (
+        f"works across the {getattr(source, dimension)} {_DIMENSIONS[dimension]} of a block, and not within "
+        "each: its result has the right shape only because another axis is just as long. "
+        "Reduce along the last axis, or wrap a one-replicate function in simstudy.per_replicate"
+    )
+
+
+def _ambiguous(piece: Piece) -> list[str]:
+    """The dimensions of the results whose length some array of the data has twice."""
+    if not piece.has_data:
+        return []
+    shapes = [shape_of(array) for array in arrays_in(piece.data.whole)]
+    lengths = {name: getattr(piece.source, name) for name in _DIMENSIONS}
+    return [name for name, n in lengths.items() if n > 1 and any(shape.count(n) > 1 for shape in shapes)]
+
+
+def _detach(piece: Piece) -> None:
+    """Copy a piece's results, since they may lie in arrays that the study's code fills in every call."""
+    every: Any = np.arange(piece.shape[0])
+    piece.truths = [None if truth is None else truth.copy() for truth in piece.truths]
+    for function, (outcomes, seconds) in piece.results.items():
+        piece.results[function] = CallResult([[o.rows(every) for o in own] for own in outcomes], seconds)
+
+
+def _runs_down(dimension: str, apply: Apply, real: DataSource, shapes: list[tuple], log: WarningLog) -> bool:
+    """Whether a function works across `dimension`. `shapes` are those of the arrays of a whole block."""
+    with probing(real, log) as source:
+        length, position = getattr(source, dimension), list(_DIMENSIONS).index(dimension)
+        count = next(n for n in itertools.count(3) if not any(n in shape for shape in shapes))
+
+        def with_only(count: int) -> DataSource:
+            return dataclasses.replace(source, **{dimension: count})  # type: ignore[arg-type]
+
+        few = spare_block(with_only(count))
+        pairs = zip(shapes, map(shape_of, arrays_in(few)), strict=True)
+        axes = [_axis_with(shape, other, (length, count)) for shape, other in pairs]
+        if all(axis is None for axis in axes):  # The generator takes no notice of what it is asked for.
+            axes = [position if shape[position : position + 1] == (length,) else None for shape in shapes]
+        elif apply(with_only(count), few, 0) is not None:
+            return False
+        whole = spare_block(source)
+        if apply(with_only(length - 1), _taken(whole, axes, np.arange(length - 1)), 0) is not None:
+            return False
+        kept = np.arange(max(length // 4, 1))
+        mixed = _taken(whole, axes, np.resize(kept, length))
+        before, after, again = apply(source, whole, 0), apply(source, mixed, 0), apply(source, whole, 1)
+        return any(
+            _gap(first, second, kept, position) > 2 * _gap(first, third, kept, position) + _noticeable(first)
+            for first, second, third in zip(before or (), after or (), again or (), strict=False)
+        )
+    return False
+
+
+def _axis_with(shape: tuple, other: tuple, lengths: tuple[int, int]) -> int | None:
+    return next((i for i, pair in enumerate(zip(shape, other, strict=False)) if pair == lengths), None)
+
+
+def _taken(data: Any, axes: list[int | None], index: np.ndarray) -> Any:
+    """The data with only the entries `index` along the axis that `axes` gives for each array."""
+
+    def take(array: Any, axis: int | None) -> Any:
+        if axis is None:
+            return array
+        if isinstance(array, list):
+            return [array[i] for i in index] if axis == 0 else [take(item, axis - 1) for item in array]
+        return array.take(index, axis=axis)
+
+    remaining = iter(axes)
+    return mapped(data, lambda array: take(array, next(remaining)))
+
+
+def _gap(first: np.ndarray, second: np.ndarray, kept: np.ndarray, axis: int) -> float:
+    """The mean distance between two sets of results, over the replicates whose data were kept."""
+    gaps = np.abs(first - second).take(kept, axis=axis)
+    return float(np.where(np.isfinite(gaps), gaps, 0).mean())
+
+
+def _noticeable(values: np.ndarray) -> float:
+    finite = values[np.isfinite(values)]
+    return _NOTICEABLE * finite.std() + 1e-9 * np.abs(finite).mean() if finite.size else np.inf
+
+
+class _Block(NamedTuple):
+    """Data for a vectorized call."""
+
+    data: Any
+
+    def stacked(self) -> Any:
+        return protected(self.data)
+
+
+def _everything(source: DataSource, data: Any) -> tuple[Any, slice, np.ndarray]:
+    """The arguments that ask for the results of a whole block."""
+    return _Block(data), slice(0, source.size), np.ones((source.size, source.responses), bool)
+
+
+def _of_estimator(estimator: StudyFunction, estimands: Estimands, log: WarningLog) -> Apply:
+    def apply(source: DataSource, data: Any, stream: int) -> Figures | None:
+        shape, block = (source.size, source.responses), SPARE_BLOCK - stream
+        calls = VectorizedCalls(estimator, source.context, block, shape, estimands.targets, Failures((), log))
+        outcomes = [outcome for own in calls.result(*_everything(source, data)).outcomes for outcome in own]
+        return (
+            [values.copy() for outcome in outcomes for values in outcome.figures_given] if outcomes else None
+        )
+
+    return apply
+
+
+def _of_truth(estimands: Estimands, log: WarningLog) -> Apply:
+    def apply(source: DataSource, data: Any, stream: int) -> Figures | None:
+        truth = Truth(estimands, source, SPARE_BLOCK - stream, Failures((), log))
+        try:
+            found = truth.values(*_everything(source, data))
+        except Exception:
+            return None
+        return [values.copy() for values in found if values is not None and values.ndim]
+
+    return apply

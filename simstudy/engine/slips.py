@@ -1,0 +1,48 @@
+"""What probes have found out about a study's code, in the form in which a store keeps it.
+
+The findings stand at the end of the first row of a result's witness, which has room to spare. So they are
+erased with the result, and are no part of its sums or its causes. A store that was never probed has zeros.
+"""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Draws(IntEnum):
+    """What is wrong with the way in which a generator draws its samples."""
+
+    SOUND = 0
+    SAME_SAMPLE = 1
+    """It seeds itself, and all its samples are the same."""
+    SAME_BLOCK = 2
+    """The samples of a block differ, but every block is the same."""
+    SHARED = 3
+    """The samples of a block share a random draw."""
+
+
+class Spread(IntEnum):
+    """How an estimator stated the uncertainty of its estimates."""
+
+    VARIANCE = 0
+    STANDARD_ERROR = 1
+    BUILT_IN = 2
+
+
+class Findings(NamedTuple):
+    """The findings for one result or, as arrays, for many."""
+
+    draws: np.ndarray
+    """A value of `Draws`."""
+    spread: np.ndarray
+    """A value of `Spread`."""
+    compiled_generator: np.ndarray
+    """One more than the number of the first sample that differs from Python's, or 0 if none was found."""
+    compiled_estimator: np.ndarray
+    """The same for the estimator's results."""
+
+
+def findings_in(witnesses: np.ndarray) -> Findings:
+    """Views of the findings in an array of witnesses, through which they can also be written."""
+    return Findings(*np.moveaxis(witnesses[..., 0, -len(Findings._fields) :], -1, 0))

@@ -1,0 +1,135 @@
+"""Warn of slips in a study's code, from what its store holds: the sums, and the findings of probes."""
+
+from collections.abc import Iterator
+from typing import Literal
+
+import numpy as np
+
+from simstudy.engine.slips import Draws, Findings, Spread, findings_in
+from simstudy.store.manifest import Manifest
+from simstudy.study import measures
+from simstudy.study.labels import tidy
+from simstudy.study.measures import Sums
+
+Kind = Literal["repeats", "shared draw", "spread", "compiled"]
+
+EVIDENCE = np.dtype(
+    [
+        *((name, np.int64) for name in Findings._fields),
+        ("repeats", bool),  # whether the store holds a sample twice
+        ("is_exact", bool),  # whether it always gives the truth, with no variance, as in a census
+        ("samples", np.int64),
+        ("empirical_se", float),
+        ("model_se", float),
+    ]
+)
+"""What is kept of each result, to judge it by."""
+
+_FEWEST_SAMPLES = 50
+_ALIKE = 0.15
+"""Two figures are alike if their logarithms differ by less than this, and a little Monte Carlo error."""
+_APART = 3
+"""Variances are questioned only if they are too large or too small by this factor in some cell."""
+
+
+def evidence_in(totals: Sums, witnesses: np.ndarray) -> np.ndarray:
+    """Return the `EVIDENCE` of some results, given their sums over all samples and their witnesses."""
+    evidence, findings = np.zeros(witnesses.shape[:-2], EVIDENCE), findings_in(witnesses)
+    for name, values in findings._asdict().items():
+        evidence[name] = values
+    samples, draws = totals["samples"], findings.draws
+    evidence["samples"] = samples
+    has_blocks = samples > witnesses[..., 0, 2]  # That is where a witness has the size of a block.
+    evidence["repeats"] = (draws == Draws.SAME_SAMPLE) & (samples > 1) | (
+        draws == Draws.SAME_BLOCK
+    ) & has_blocks
+    with np.errstate(all="ignore"):
+        errors = measures.rmse(totals) + np.nan_to_num(measures.interval_width(totals))
+        evidence["is_exact"] = errors <= 1e-7 * np.abs(measures.mean_truth(totals)) + 1e-14
+        evidence["empirical_se"] = measures.empirical_se(totals)
+        evidence["model_se"] = measures.model_se(totals)
+    return evidence
+
+
+def repeating(manifest: Manifest, evidence: np.ndarray) -> np.ndarray:
+    """Return a mask of the results whose replicates repeat. A census is meant to give the same every time."""
+    columns = tuple(range(len(manifest.cell_factors), evidence.ndim))
+    is_census = evidence["is_exact"].any(axis=columns, keepdims=True) & manifest.has_truth
+    return evidence["repeats"] & ~(is_census & (evidence["draws"] == Draws.SAME_SAMPLE))
+
+
+def slips(manifest: Manifest, evidence: np.ndarray) -> Iterator[tuple[Kind, str]]:
+    """Yield the kind and the text of each warning."""
+    if (found := repeating(manifest, evidence)).any():
+        what = "block of samples" if evidence["draws"][found][0] == Draws.SAME_BLOCK else "sample"
+        yield (
+            "repeats",
+            f"The replicates repeat{_at(manifest, found)}: `generate` gives the same {what} in every call, "
+            "as it does if it sets a seed of its own. The figures and their Monte Carlo errors cannot be "
+            "trusted. Draw from `rng`.",
+        )
+    if (found := evidence["draws"] == Draws.SHARED).any():
+        yield (
+            "shared draw",
+            f"The samples of a block share a random draw{_at(manifest, found)}, so Monte Carlo errors may be "
+            "far too small. Let `generate` draw it for each of the `size` samples or, if it is to be fixed, "
+            "draw it in `prepare` and read it as `setting`.",
+        )
+    if (samples := evidence["compiled_generator"]).any():
+        yield "compiled", _not_as_in_python("`generate`", manifest, samples)
+    for position, name in enumerate(manifest.labels["estimator"]):
+        own = evidence[..., position : position + 1]
+        if (samples := own["compiled_estimator"]).any():
+            yield "compiled", _not_as_in_python(f"the estimator {name!r}", manifest, samples)
+        if manifest.is_imported:
+            continue
+        by_target = np.moveaxis(own, -2, 0) if manifest.has_targets else [own]
+        if any(_mistaken(each, Spread.VARIANCE) for each in by_target):
+            yield (
+                "spread",
+                f"The variances of the estimator {name!r} look like standard errors: their mean is near the "
+                "empirical SE, and far from its square. If they are, its intervals and tests are wrong. "
+                "Return `simstudy.Estimate(value, se=...)`.",
+            )
+        if any(_mistaken(each, Spread.STANDARD_ERROR) for each in by_target):
+            yield (
+                "spread",
+                f"The standard errors of the estimator {name!r} look like variances: they are near the "
+                "square of the empirical SE. If they are, its intervals and tests are wrong. "
+                "Return `simstudy.Estimate(value, variance=...)`.",
+            )
+
+
+def _mistaken(evidence: np.ndarray, given: Spread) -> bool:
+    """Whether what one estimator gave as variances are standard errors, or the other way round.
+
+    That must fit most cells. It must also fit them as well as the sound explanation does, that the variances
+    are too large or too small by a constant factor.
+    """
+    cells = evidence[(evidence["spread"] == given) & (evidence["samples"] >= _FEWEST_SAMPLES)]
+    with np.errstate(all="ignore"):
+        stated, actual = 2 * np.log(cells["model_se"]), np.log(cells["empirical_se"])
+    known = np.isfinite(stated) & np.isfinite(actual)
+    stated, actual, error = stated[known], actual[known], 1 / np.sqrt(2 * cells["samples"][known])
+    as_given = stated - 2 * actual
+    mended = stated - actual if given == Spread.VARIANCE else stated / 4 - actual
+    fits = np.abs(mended) < _ALIKE + 2 * error
+    if not (fits & (np.abs(as_given) > np.log(_APART))).any():
+        return False
+    scale = 1 if given == Spread.VARIANCE else 2  # In both cases, compare errors in the numbers as given.
+    return bool(fits.mean() > 0.5 and mended.std() * scale <= as_given.std() / scale + error.mean())
+
+
+def _not_as_in_python(what: str, manifest: Manifest, samples: np.ndarray) -> str:
+    return (
+        f"Compiled, {what} gives other results than in Python, as in sample {samples[samples > 0][0] - 1}"
+        f"{_at(manifest, samples > 0)}. Some of Numba's functions differ from NumPy's: its `np.median` "
+        "overlooks NaN, for one. Rewrite the function, or remove compile=True."
+    )
+
+
+def _at(manifest: Manifest, results: np.ndarray) -> str:
+    """Name the cell of the first of the marked `results`, or return "" if the study has no factors."""
+    first = zip(manifest.cell_factors, np.argwhere(results)[0], strict=False)
+    cell = ", ".join(f"{name}={tidy(manifest.labels[name][level])}" for name, level in first)
+    return f" (seen at {cell})" if cell else ""
