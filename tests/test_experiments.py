@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import simstudy
+from simstudy.papers import NAMES
 from tests.command import simstudy as command
 from tests.slips import assert_no_slips, slips_in
 
@@ -51,6 +52,18 @@ def test_business_survey_needs_classes_and_the_jackknife(tmp_path):
         assert abs(distance(variance, estimator=estimator)) < 4
     naive, honest = variance["value"].sel(estimator=["ratio-by-industry-naive", "ratio-by-industry"])
     assert naive < honest - 5
+
+
+@pytest.mark.slow
+def test_wages_run_without_a_warning_of_slips(tmp_path):
+    assert run("wages.py", 100, tmp_path).state.complete
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("paper", NAMES)
+def test_so_do_the_papers(paper, tmp_path, caplog):
+    simstudy.run(simstudy.load_study(paper).replace(samples=60, keep="none"), tmp_path / "s.zarr", workers=0)
+    assert_no_slips(caplog.text)
 
 
 @pytest.mark.slow

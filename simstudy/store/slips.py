@@ -18,6 +18,7 @@ EVIDENCE = np.dtype(
         *((name, np.int64) for name in Findings._fields),
         ("repeats", bool),  # whether the store holds a sample twice
         ("is_exact", bool),  # whether it always gives the truth, with no variance, as in a census
+        ("is_constant", bool),  # whether it gave figures, and no estimates that vary
         ("samples", np.int64),
         ("empirical_se", float),
         ("model_se", float),
@@ -32,8 +33,8 @@ _APART = 3
 """Variances are questioned only if they are too large or too small by this factor in some cell."""
 
 
-def evidence_in(totals: Sums, witnesses: np.ndarray) -> np.ndarray:
-    """Return the `EVIDENCE` of some results, given their sums over all samples and their witnesses."""
+def evidence_in(totals: Sums, witnesses: np.ndarray, useful: np.ndarray) -> np.ndarray:
+    """Return the `EVIDENCE` of some results, given their sums, their witnesses, and which gave figures."""
     evidence, findings = np.zeros(witnesses.shape[:-2], EVIDENCE), findings_in(witnesses)
     for name, values in findings._asdict().items():
         evidence[name] = values
@@ -48,14 +49,19 @@ def evidence_in(totals: Sums, witnesses: np.ndarray) -> np.ndarray:
         evidence["is_exact"] = errors <= 1e-7 * np.abs(measures.mean_truth(totals)) + 1e-14
         evidence["empirical_se"] = measures.empirical_se(totals)
         evidence["model_se"] = measures.model_se(totals)
+    evidence["is_constant"] = useful & ~(evidence["empirical_se"] > 0)
     return evidence
 
 
 def repeating(manifest: Manifest, evidence: np.ndarray) -> np.ndarray:
-    """Return a mask of the results whose replicates repeat. A census is meant to give the same every time."""
+    """Return a mask of the results whose replicates repeat.
+
+    One fixed sample is no slip in a census, nor if all the estimators are random.
+    """
     columns = tuple(range(len(manifest.cell_factors), evidence.ndim))
     is_census = evidence["is_exact"].any(axis=columns, keepdims=True) & manifest.has_truth
-    return evidence["repeats"] & ~(is_census & (evidence["draws"] == Draws.SAME_SAMPLE))
+    is_meant = is_census | ~evidence["is_constant"].any(axis=columns, keepdims=True)
+    return evidence["repeats"] & ~(is_meant & (evidence["draws"] == Draws.SAME_SAMPLE))
 
 
 def slips(manifest: Manifest, evidence: np.ndarray) -> Iterator[tuple[Kind, str]]:

@@ -137,7 +137,7 @@ class State:
         self.useful[region] = is_useful(totals)
         self.witnessed[region] = witnesses_in(records)[..., 0, 1] > 0
         self.misses_truth[region] = tests_zero_against_truth(witnesses_in(records))
-        self.evidence[region] = evidence_in(totals, witnesses_in(records))
+        self.evidence[region] = evidence_in(totals, witnesses_in(records), self.useful[region])
         for name in self.manifest.own_measures:
             offered = totals.get(Score(name).rows[2], np.inf)
             self.unscored[region] |= offered < done * self.manifest.responses_per_sample

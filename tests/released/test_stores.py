@@ -24,6 +24,7 @@ from tests.released.stores import (
     study_of,
 )
 from tests.runner.studies import assert_same_bits, files, run
+from tests.slips import slips_in
 from tests.store.test_damage import cut_short
 
 VOUCHED = [] if sys.version_info[:2] == PYTHON else ["all"]
@@ -50,6 +51,7 @@ def test_it_opens_whole_and_reading_changes_nothing(released, tmp_path):
     before = files(store)
     assert not verify(open_store(store)).state.damage
     assert_gives(simstudy.Results(store), expected[SAMPLES])
+    assert not slips_in(simstudy.Results(store))
     assert "Findings" in simstudy.Results(store).report(tmp_path / "report").read_text(encoding="utf-8")
     assert files(store) == before
 

@@ -85,6 +85,21 @@ def test_functions_get_that_zero_and_the_other_levels_as_they_were(run):
     assert found["d"].values.tolist() == STEPS.tolist()
 
 
+def test_a_store_whose_functions_got_the_rounding_error_grows_and_keeps_its_replicates(run, monkeypatch):
+    steps = study(STEPS, null=lambda d: d == 0, samples=100)
+    with monkeypatch.context() as released:
+        released.setattr("simstudy.study.study.rounded_zero", lambda levels: None)
+        before = run(steps.replace(null=lambda d: False))
+        estimates = before.replicates()["estimate"]
+        assert (before.replicates()["truth"].isel(d=3) == STEPS[3]).all()
+    grown = run(steps.replace(samples=600))
+    assert grown.replicates(samples=100)["estimate"].equals(estimates)
+    assert grown.summary("size", by="estimator")["replicates"].item() == 600
+    assert np.isnan(grown.summary("relative_bias", where={"d": 0})["value"].item())
+    fresh = run(steps.replace(samples=600), "fresh")
+    assert fresh.replicates()["estimate"].drop_isel(d=3).equals(grown.replicates()["estimate"].drop_isel(d=3))
+
+
 def test_code_that_knows_the_exact_levels_still_finds_them(run):
     shifts = {d: d for d in STEPS}
     exact = study(STEPS, generate=lambda rng, size, d: rng.normal(shifts[d], size=(size, 25)))

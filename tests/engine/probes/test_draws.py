@@ -22,6 +22,10 @@ def mean(data):
     return y.mean(axis=-1), y.var(axis=-1) / y.shape[-1]
 
 
+def one_at_random(data, rng):
+    return rng.permuted(data, axis=-1)[:, 0]
+
+
 def study(generate, **changes):
     arguments = {"estimators": {"mean": mean}, "samples": 400, "block": 200, "truth": 0.0}
     return simstudy.Study("s", generate=generate, **arguments | changes)
@@ -75,11 +79,13 @@ REPEATING = {
     ),
     "a list of samples": study(lambda rng, size: np.array([seeded(rng) for _ in range(size)]), block=20),
     "every block": study(lambda rng, size: np.random.default_rng(1).normal(size=(size, 20))),
-    "a random estimator": study(
-        per_replicate(seeded), estimators={"e": lambda data, rng: data[:, 0] + rng.normal(size=len(data))}
+    "a random estimator too": study(per_replicate(seeded), estimators={"mean": mean, "one": one_at_random}),
+    "tests": study(
+        per_replicate(seeded), estimators={"t": lambda y: simstudy.Estimate(p=stats.norm.sf(y[:, 0]))}
     ),
 }
 SOUND = {
+    "fixed data for random estimators": study(per_replicate(seeded), estimators={"one": one_at_random}),
     "a census": study(per_replicate(lambda rng: POPULATION), truth=0.5),
     "a vectorized census": study(lambda rng, size: np.tile(POPULATION, (size, 1))),
     "a census of a seeded population": study(
