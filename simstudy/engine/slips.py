@@ -45,4 +45,4 @@ class Findings(NamedTuple):
 
 def findings_in(witnesses: np.ndarray) -> Findings:
     """Views of the findings in an array of witnesses, through which they can also be written."""
-    return Findings(*np.moveaxis(witnesses[..., 0, -len(Findings._fields) :], -1, 0))
+    return Findings(*[witnesses[..., 0, column] for column in range(-len(Findings._fields), 0)])

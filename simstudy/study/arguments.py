@@ -55,9 +55,10 @@ def per_replicate(function: Callable[..., Any] | None = None, *, compile: bool =
     Args:
         function: The function of one replicate. Leave it out to get a decorator, as in
             `@per_replicate(compile=True)`.
-        compile: If true, Numba compiles a generator or an estimator together with the loop around it. The
-            replicates are those of the loop in Python, to rounding. The function must then work on arrays and
-            numbers and, if it is an estimator, give a single result. The default is false.
+        compile: If true, Numba compiles a generator or an estimator together with the loop around it. A few
+            replicates are compared with those of the loop in Python, and a difference gets a warning. The
+            function must then work on arrays and numbers and, if it is an estimator, give a single result.
+            The default is false.
 
     Returns:
         The marked function, to give to a `Study` or a `Survey`. It can still be called directly.

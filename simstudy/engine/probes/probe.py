@@ -80,14 +80,14 @@ def _copied(array: Any) -> Any:
 
 
 class _ProbeWatch(Watch):
-    """Reports a probe's calls under a name of their own, so that a hang is not blamed on a replicate."""
+    """Reports a probe's calls at a place of their own, so that a hang is not blamed on a replicate."""
 
     def __init__(self, watch: Watch, deadline: float) -> None:
         super().__init__()
         self._watch, self._deadline = watch, deadline
 
     def around(self, call: Call, place: Place) -> Call:
-        watched = self._watch.around(call, place._replace(purpose=f"a check of {place.purpose}"))
+        watched = self._watch.around(call, place._replace(cell=f"{place.cell} (a check for slips)".strip()))
 
         def probe(*arguments: Any) -> Any:
             if clock() > self._deadline:
