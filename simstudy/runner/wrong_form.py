@@ -9,9 +9,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from simstudy.engine.failures import parse_cause
 from simstudy.engine.tally import Tally
 from simstudy.runner.task import Progress
-from simstudy.store.layout import parse_cause
 from simstudy.store.status import is_useful
 from simstudy.study.estimate import WrongReturnError
 from simstudy.study.study import Study
