@@ -1,4 +1,4 @@
-"""The commands that only read a store: `status`, `verify`, `table`, `report` and `export`."""
+"""The commands that need only a store: `status`, `verify`, `prune`, `table`, `report` and `export`."""
 
 import json
 import logging
@@ -43,6 +43,16 @@ def verify(store: StorePath) -> None:
     print(f"{store} is sound{'' if state.complete else ', and incomplete'}.")
 
 
+def prune(store: StorePath) -> None:
+    """Remove the levels, estimators, measures and cells that the latest study does not ask for."""
+    from simstudy.api.prune import prune as prune_store
+
+    if removed := prune_store(store):
+        print("\n  ".join([f"Removed from {store}:", *removed]))
+    else:
+        print(f"{store} holds nothing to remove.")
+
+
 def table(
     store: StorePath,
     rows: Dimensions = None,
@@ -81,6 +91,7 @@ def table(
 def report(
     store: StorePath,
     out: Annotated[Path | None, Option(metavar="DIR", help="The folder. [default: NAME-report]")] = None,
+    where: Filters = None,
     figures: Annotated[
         list[str] | None, Option(metavar="FORMATS", help="Save figures as pdf or png as well as SVG.")
     ] = None,
@@ -101,9 +112,15 @@ def report(
 
     results = Results(store)
     folder = out or f"{file_name(results.name)}-report"
-    print(
-        results.report(folder, figures=_names(figures), criterion=criterion, verdict=verdict, timings=timings)
+    page = results.report(
+        folder,
+        where=parse_filters(where),
+        figures=_names(figures),
+        criterion=criterion,
+        verdict=verdict,
+        timings=timings,
     )
+    print(page)
 
 
 def export(

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from simstudy.engine.calls.context import CellContext, StudyFunction, Watch
+from simstudy.engine.calls.snapshot import refresh_jitted
 from simstudy.engine.data import DataSource, Estimands, targets_in
 from simstudy.engine.failures import CompileError, WarningLog, logging_warnings
 from simstudy.engine.global_rng import GlobalGenerators, generators_in, generators_in_setting
@@ -47,6 +48,9 @@ class Simulator:
     def __init__(self, study: Study, watch: Watch | None = None) -> None:
         keep_freed_memory()
         forget_cached(held_by(study))
+        for _, _, function in study.functions():
+            if not isinstance(function, Compiled):
+                refresh_jitted(getattr(function, "function", function), set())
         self.study, self.watch = study, watch or Watch()
         self._inputs, self._is_scoring = InputLog(self._reader), False
         self._prepared_from: dict[Cell, set[Input]] = {}

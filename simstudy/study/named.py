@@ -5,7 +5,7 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 from simstudy.fingerprint.code import global_names, nested
-from simstudy.fingerprint.walk import Walk
+from simstudy.fingerprint.walk import is_installed
 
 
 def values_reached(function: Any) -> Iterator[tuple[str, Any]]:
@@ -35,8 +35,10 @@ def users_function(value: Any) -> FunctionType | None:
     plain = (
         value.py_func if type(value).__module__.startswith("numba.") and hasattr(value, "py_func") else value
     )
-    is_users = isinstance(plain, FunctionType) and Walk(trust_revisions=False).through(plain).found_code
-    return plain if is_users else None
+    if not isinstance(plain, FunctionType):
+        return None
+    file = plain.__code__.co_filename
+    return None if file.startswith("<frozen") or is_installed(file) else plain
 
 
 def names_in(function: FunctionType) -> frozenset[str]:

@@ -2,10 +2,12 @@
 
 Numba takes global variables, closures and the attributes of modules for constants, and never looks at them
 again. So a user's function is never compiled itself. Its snapshot is, and it gets a new snapshot whenever
-one of those values has changed.
+one of those values has changed. Where Python code calls a function that the user has jitted, that one is
+compiled again instead.
 """
 
 import threading
+import weakref
 from collections import OrderedDict
 from collections.abc import Hashable
 from types import CellType, FunctionType, ModuleType
@@ -21,6 +23,8 @@ _STAND_IN = "snapshot of "
 _MOST_KEPT = 64
 _snapshots: OrderedDict[Hashable, Any] = OrderedDict()
 """The latest snapshots, by all that went into them."""
+_compiled_from: "weakref.WeakKeyDictionary[Any, Hashable]" = weakref.WeakKeyDictionary()
+"""For each jitted function of the user's that a run has met, all that went into its machine code."""
 _lock = threading.RLock()
 
 
@@ -28,7 +32,7 @@ def snapshot(function: Any) -> Any:
     """A copy of a plain or jitted function as it is now. While nothing changes, it is the same object."""
     if not users_function(function):
         return function
-    key = tuple((name, _identity(value)) for name, value in values_reached(function))
+    key = _ingredients(function)
     with _lock:
         if key not in _snapshots:
             _snapshots[key] = _Copier().function(function)
@@ -38,9 +42,29 @@ def snapshot(function: Any) -> Any:
         return _snapshots[key]
 
 
+def refresh_jitted(function: Any, seen: set[Any]) -> None:
+    """Compile again each jitted function that `function` reaches, unless its values are known to be the same.
+
+    `seen` collects those that have been dealt with. A function comes after those that it calls.
+    """
+    for _, value in values_reached(function):
+        if is_users_jitted(value) and value not in seen:
+            seen.add(value)
+            refresh_jitted(value.py_func, seen)
+            with _lock:
+                key = _ingredients(value)
+                if value.signatures and _compiled_from.get(value) != key:
+                    value.recompile()
+                _compiled_from[value] = key
+
+
 def is_users_jitted(value: Any) -> bool:
     """Whether `value` is a function that the user has decorated with `numba.njit` or `numba.jit`."""
     return type(value).__name__ == "CPUDispatcher" and users_function(value) is not None
+
+
+def _ingredients(function: Any) -> Hashable:
+    return tuple((name, _identity(value)) for name, value in values_reached(function))
 
 
 def _identity(value: Any) -> Hashable:

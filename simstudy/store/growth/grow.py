@@ -25,10 +25,10 @@ from simstudy.store.growth.rescore import erase_measures, rescore
 from simstudy.store.growth.tolerated import apply_tolerate
 from simstudy.store.manifest import USUAL_VARIABLES, Manifest, grown, manifest_of
 from simstudy.store.reader import Store, read_manifest
-from simstudy.store.relayout import ATTACHMENTS, publish, relayout, settled
+from simstudy.store.relayout import publish, relayout, settled, start_afresh
 from simstudy.store.status import State, read_state
 from simstudy.store.verify import Verification, verify
-from simstudy.store.writer import discard, forget, recount
+from simstudy.store.writer import discard, forget, recount, sweep
 from simstudy.study.labels import Label, tidy
 from simstudy.study.study import Study, kept_responses
 
@@ -179,9 +179,8 @@ def _grow(
         review = review_changes(held, state, study, new, consent, check)
     location.tidy()
     if review is None or review.discards_all:
-        for name in [*store.arrays, ATTACHMENTS]:
-            location.delete(name)
-        return _create(location, manifest_of(study).replace(erasures=old.erasures + 1), study)
+        store = start_afresh(store, manifest_of(study), study.attachments() if study.attachments else {})
+        return store, State.empty(store.manifest)
 
     _repair(store, findings)
     # This comes before the manifest that records the new `tolerate`, so that a kill cannot skip it.
@@ -225,7 +224,7 @@ def _reviewed_manifest(manifest: Manifest, review: ChangeReview) -> Manifest:
     return manifest.replace(
         accepted=[change for change in manifest.accepted if change["part"] not in redone] + review.accepted,
         sequential=format1.old_streams_left(manifest, estimators),
-        erasures=manifest.erasures + 1 if review.redone else manifest.erasures,
+        erasures=manifest.erasures + 1 if review.redone or review.stale.any() else manifest.erasures,
     )
 
 
@@ -238,6 +237,7 @@ def _repair(store: Store, findings: Verification) -> None:
         discard(store, tile)
     for tile in set(findings.miscounted) - set(findings.lost):
         recount(store, tile)
+    sweep(store)
     damage.clear()
 
 

@@ -144,6 +144,18 @@ def test_every_kind_of_input_is_followed(run, own):
 
 
 @pytest.mark.slow
+def test_so_is_a_jitted_helper_of_code_that_is_not_compiled(run, own):
+    inner = own.jitted
+    outer = numba.njit(lambda: inner(1))
+    assert outer() == 0
+    own.JITTED = 5.0
+    assert bias(run, lambda data: 0 * data + outer(), "after") == 5
+    with event.install_recorder("numba:compile") as recorder:
+        assert bias(run, per_replicate(lambda sample: outer()), "again") == 5
+    assert not recorder.buffer
+
+
+@pytest.mark.slow
 def test_a_generator_and_a_jitted_estimator_are_followed(run, own):
     generate, jitted = compiled(lambda rng: 0 * rng.random() + own.GLOBAL), own.jitted
     estimator = compiled(numba.njit(lambda sample: sample + jitted(0)))

@@ -23,7 +23,7 @@ def computed(monkeypatch):
 
     def counting(simulator, task):
         results, study = compute(simulator, task), simulator.study
-        for cell, columns, start, stop, _ in (result.tally.span for result in results if not task.replay):
+        for cell, columns, start, stop, *_ in (result.tally.span for result in results if not task.replay):
             for column in columns:
                 counts[*study.labels_of(cell).values(), study.estimator_labels[column]] += stop - start
         return results
