@@ -155,7 +155,7 @@ class _Comparison(NamedTuple):
         """The axis that runs over the samples, or None if they all share this part."""
         size, other_size = self.lengths.samples, self.others.samples
         if size != other_size:
-            return _axis_with(_shape(data), _shape(other), (size, other_size), place)
+            return axis_with(_shape(data), _shape(other), (size, other_size), place)
         if size is None or _shape(data)[:1] != (size,):
             return None
         if not isinstance(data, list) and np.array_equal(data, other):
@@ -173,7 +173,7 @@ class _Comparison(NamedTuple):
             return None
         if (
             count != other_count
-            and (axis := _axis_with(shape, other, (count, other_count), place)) is not None
+            and (axis := axis_with(shape, other, (count, other_count), place)) is not None
         ):
             return axis
         if count == other_count and shape[usual : usual + 1] == (count,):
@@ -188,7 +188,7 @@ def _shape(data: Any) -> tuple[int, ...]:
     return (len(data),) if isinstance(data, list) else tuple(getattr(data, "shape", None) or ())
 
 
-def _axis_with(shape: tuple[int, ...], other: tuple[int, ...], lengths: tuple, place: str) -> int | None:
+def axis_with(shape: tuple[int, ...], other: tuple[int, ...], lengths: tuple, place: str) -> int | None:
     """The one axis whose lengths in the two shapes are `lengths`, or None if there is no such axis."""
     axes = [axis for axis, pair in enumerate(zip(shape, other, strict=False)) if pair == lengths]
     if len(axes) > 1:

@@ -114,10 +114,8 @@ class Simulator:
                 findings, by_column = findings_in(witnesses), list(map(self._estimator_of, span.columns))
                 note_spreads(findings, by_column, columns)
                 if span.probed:
-                    seconds = (clock() - began) * max(
-                        self.study.samples / max(piece.shape[0], piece.grain), 1
-                    )
-                    probe(findings, piece, by_column, seconds, log)
+                    pieces = max(self.study.samples / max(piece.shape[0], piece.grain), 1)
+                    probe(findings, piece, by_column, pieces * (clock() - began), log)
             if piece.stop < stop or time.monotonic() > deadline or tallier.nbytes > max_bytes:
                 break
         return dataclasses.replace(

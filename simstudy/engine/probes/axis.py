@@ -19,7 +19,7 @@ from simstudy.engine.failures import Failures, WarningLog, describe
 from simstudy.engine.outcome import Outcome
 from simstudy.engine.piece import Piece
 from simstudy.engine.probes.probe import arrays_in, mapped, probing, shape_of, spare_block
-from simstudy.engine.replicates import protected
+from simstudy.engine.replicates import axis_with, protected
 from simstudy.study.estimate import WrongReturnError
 
 _DIMENSIONS = {"size": "samples", "responses": "response sets"}
@@ -35,31 +35,34 @@ Apply = Callable[[DataSource, Any, int], Figures | None]
 
 def reject_wrong_axes(piece: Piece, estimands: Estimands, log: WarningLog) -> None:
     """Turn the results of estimators that ran down the wrong axis into errors. Raise if the truth did."""
-    estimators = [estimator for estimator in piece.results if mode_of(estimator) is VectorizedCalls]
-    truth = estimands.truth
-    takes_block = isinstance(truth, StudyFunction) and "data" in truth.bound.names and not truth.bound.looped
-    if not (estimators or takes_block) or not (dimensions := _ambiguous(piece)):
-        return
-    source, functions = piece.source, [each for each in estimators if _has_figures(piece.results[each])]
-    if takes_block:
+    source, truth = piece.source, estimands.truth
+    functions = [
+        f for f, result in piece.results.items() if mode_of(f) is VectorizedCalls and _has_figures(result)
+    ]
+    if isinstance(truth, StudyFunction) and "data" in truth.bound.names and not truth.bound.looped:
         functions.append(truth)
+    if not (functions and (dimensions := _ambiguous(piece))):
+        return
     if unknown := [function for function in functions if function not in source.wrong_axes]:
         _detach(piece)
         shapes = [shape_of(array) for array in arrays_in(piece.data.whole)]
-        for function in unknown:
-            apply = (
-                _of_truth(estimands, log) if function is truth else _of_estimator(function, estimands, log)
-            )
+        for f in unknown:
+            apply = _of_truth(estimands, log) if f is truth else _of_estimator(f, estimands, log)
             wrong = (name for name in dimensions if _runs_down(name, apply, source, shapes, log))
-            source.wrong_axes[function] = next(wrong, "")
+            source.wrong_axes[f] = next(wrong, "")
     for function in functions:
         if dimension := source.wrong_axes[function]:
             if function is truth:
                 raise ValueError(f"truth {_explanation(source, dimension)}")
-            result, everywhere = piece.results[function], np.ones(piece.shape, bool)
-            text = describe(WrongReturnError(_explanation(source, dimension)))
-            error = Outcome(masks=(("error", text, everywhere),))
-            piece.results[function] = CallResult([[error] for _ in result.outcomes], result.seconds)
+            _make_error(piece, function, WrongReturnError(_explanation(source, dimension)))
+
+
+def _make_error(piece: Piece, estimator: StudyFunction, error: Exception) -> None:
+    """Put an error in the place of an estimator's figures. Warnings and the generator's failures stay."""
+    by_column, seconds = piece.results[estimator]
+    failed = Outcome(masks=(("error", describe(error), piece.drawn[piece.rows]),))
+    outcomes = [[failed, *(o for o in own if not o.figures_given)] for own in by_column]
+    piece.results[estimator] = CallResult(outcomes, seconds)
 
 
 def _has_figures(result: CallResult) -> bool:
@@ -100,9 +103,12 @@ def _runs_down(dimension: str, apply: Apply, real: DataSource, shapes: list[tupl
         def with_only(count: int) -> DataSource:
             return dataclasses.replace(source, **{dimension: count})  # type: ignore[arg-type]
 
-        few = spare_block(with_only(count))
-        pairs = zip(shapes, map(shape_of, arrays_in(few)), strict=True)
-        axes = [_axis_with(shape, other, (length, count)) for shape, other in pairs]
+        try:
+            few = spare_block(with_only(count))
+        except Exception:  # The generator may work only for a whole block.
+            few = None
+        pairs = zip(shapes, shapes if few is None else map(shape_of, arrays_in(few)), strict=True)
+        axes = [axis_with(shape, other, (length, count), "the data") for shape, other in pairs]
         if all(axis is None for axis in axes):  # The generator takes no notice of what it is asked for.
             axes = [position if shape[position : position + 1] == (length,) else None for shape in shapes]
         elif apply(with_only(count), few, 0) is not None:
@@ -118,10 +124,6 @@ def _runs_down(dimension: str, apply: Apply, real: DataSource, shapes: list[tupl
             for first, second, third in zip(before or (), after or (), again or (), strict=False)
         )
     return False
-
-
-def _axis_with(shape: tuple, other: tuple, lengths: tuple[int, int]) -> int | None:
-    return next((i for i, pair in enumerate(zip(shape, other, strict=False)) if pair == lengths), None)
 
 
 def _taken(data: Any, axes: list[int | None], index: np.ndarray) -> Any:

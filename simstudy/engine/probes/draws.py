@@ -98,7 +98,11 @@ def _varies(block: Any, size: int) -> bool:
 
 
 def _variables(block: Any, shapes: list[tuple], lengths: tuple[int, int]) -> dict[tuple, np.ndarray]:
-    """Some numbers of each sample, by where they stand. `lengths` are a whole block's and this one's."""
+    """Some numbers of each sample, by where they stand. `lengths` are a whole block's and this one's.
+
+    The width of an array is part of the key, so that samples that are padded to the longest in their block
+    are not compared with those of a block of another width.
+    """
     found, rows = {}, lengths[1]
     for position, (array, shape) in enumerate(zip(arrays_in(block), shapes, strict=True)):
         pairs = list(zip(shape, shape_of(array), strict=False))
@@ -113,10 +117,9 @@ def _variables(block: Any, shapes: list[tuple], lengths: tuple[int, int]) -> dic
         if table.size:
             chosen = np.unique(np.linspace(0, table.shape[1] - 1, _MOST_COLUMNS).astype(int))
             columns = [table.mean(axis=1), table.std(axis=1), *table[:, chosen].T]
-            for number, column in enumerate(
-                np.nan_to_num(columns).astype(np.float32)
-            ):  # Rounding is no draw.
-                found[position, number] = np.broadcast_to(column, rows)
+            rounded = np.nan_to_num(columns).astype(np.float32)  # Rounding errors must not pass for draws.
+            for number, column in enumerate(rounded):
+                found[position, table.shape[1], number] = np.broadcast_to(column, rows)
     return found
 
 

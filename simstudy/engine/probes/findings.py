@@ -12,7 +12,7 @@ from simstudy.engine.slips import Draws, Findings, Spread
 from simstudy.engine.tally import Column
 from simstudy.fingerprint.walk import is_built_in
 
-_SECONDS, _SHARE = 0.15, 0.02
+_SECONDS, _SHARE = 0.1, 0.01
 """A cell's probes may take so many seconds, and this share of the time that the cell is expected to take."""
 
 

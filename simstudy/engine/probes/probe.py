@@ -50,8 +50,11 @@ def spare_block(source: DataSource, number: int = 0) -> Any:
     generate = source.caller(block)
     if not source.generate.bound.looped:
         return generate(block)
-    samples = (generate(block * source.size + row) for row in range(source.size))
-    return stack([mapped(sample, _copied) for sample in samples])
+    samples = []
+    for row in range(source.size):
+        with contextlib.suppress(Exception):  # The study may tolerate it. Other samples then fill the block.
+            samples.append(mapped(generate(block * source.size + row), _copied))
+    return stack([samples[row % len(samples)] for row in range(source.size)])
 
 
 def arrays_in(data: Any) -> list[Any]:

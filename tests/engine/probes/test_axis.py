@@ -84,7 +84,10 @@ def test_a_truth_down_the_wrong_axis_halts_its_cell(run):
 
 
 def test_the_causes_are_the_same_when_the_store_has_grown(run, tmp_path):
-    wrong = study({"e": stats.skew, "mean": mean})
+    def often_fails(rng, n):
+        return rng.normal(size=n) * (1 / int(rng.random() < 0.5))
+
+    wrong = study({"e": stats.skew}, generate=per_replicate(often_fails), tolerate=ZeroDivisionError)
     errors(run, tmp_path, wrong.replace(samples=50), "grown")
     grown, whole = (errors(run, tmp_path, wrong, name)[0] for name in ("grown", "whole"))
     assert grown.failures().equals(whole.failures())

@@ -110,6 +110,10 @@ SOUND = {
     "standardized samples": study(lambda rng, size: stats.zscore(rng.normal(size=(size, 20)), axis=1)),
     "heavy tails": study(lambda rng, size: rng.standard_cauchy((size, 20)) ** 3),
     "ragged samples": study(lambda rng, size: [rng.normal(size=n) for n in rng.integers(1, 9, size)]),
+    "padded samples": study(
+        lambda rng, size: (lambda n: np.arange(n.max()) < n[:, None])(rng.binomial(3, 0.1, size) + 8),
+        factors={"k": range(8)},
+    ),
     "a single seeded block": REPEATING["every block"].replace(samples=200),
     "two samples": study(lambda rng, size: rng.normal(size=(size, 20)), samples=2, block=2),
     "same_data": study(
