@@ -2,6 +2,8 @@
 
 import re
 
+import pytest
+
 from simstudy.store.status import notes
 
 KINDS = ("repeats", "shared draw", "spread", "compiled")
@@ -18,3 +20,8 @@ def slips_in(results):
 
 def assert_no_slips(output):
     assert not [line for line in output.splitlines() if WARNINGS.search(line)]
+
+
+def cases(names, quick=2):
+    """Parameters, of which all but the first few are marked slow."""
+    return [pytest.param(name, marks=pytest.mark.slow if i >= quick else ()) for i, name in enumerate(names)]

@@ -64,6 +64,7 @@ def test_it_stops_and_the_others_finish_as_they_would_alone(run, tmp_path, caplo
         np.testing.assert_array_equal(ours[name], alone.summary("rmse")[name])
 
 
+@pytest.mark.slow
 def test_once_it_is_mended_the_run_goes_on(run):  # noqa: F811
     with pytest.raises(simstudy.RunError):
         run(study({"e": WRONG}))

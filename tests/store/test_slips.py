@@ -7,7 +7,7 @@ import simstudy
 from simstudy import Estimate, per_replicate
 from simstudy.store.status import status_of
 from tests.api.conftest import run  # noqa: F401  (the fixture)
-from tests.slips import slips_in
+from tests.slips import cases, slips_in
 
 
 def study(estimators, n=(50,), sd=1, **changes):
@@ -50,7 +50,7 @@ SLIPS = {
 }
 
 
-@pytest.mark.parametrize("case", SLIPS)
+@pytest.mark.parametrize("case", cases(SLIPS))
 def test_standard_errors_as_variances(run, case):  # noqa: F811
     (text,) = slips_in(run(SLIPS[case]))
     assert "'e' look like standard errors" in text
@@ -71,6 +71,6 @@ SOUND = {
 }
 
 
-@pytest.mark.parametrize("case", SOUND)
+@pytest.mark.parametrize("case", cases(SOUND))
 def test_variances_that_are_merely_poor_get_no_warning(run, case):  # noqa: F811
     assert slips_in(run(SOUND[case])) == []

@@ -85,6 +85,7 @@ def test_functions_get_that_zero_and_the_other_levels_as_they_were(run):
     assert found["d"].values.tolist() == STEPS.tolist()
 
 
+@pytest.mark.slow
 def test_a_store_whose_functions_got_the_rounding_error_grows_and_keeps_its_replicates(run, monkeypatch):
     steps = study(STEPS, null=lambda d: d == 0, samples=100)
     with monkeypatch.context() as released:

@@ -7,6 +7,7 @@ from scipy import stats
 
 import simstudy
 from simstudy import Estimate, per_replicate
+from tests.slips import cases
 
 N = 40
 
@@ -71,7 +72,7 @@ WRONG = {
 }
 
 
-@pytest.mark.parametrize("case", WRONG)
+@pytest.mark.parametrize("case", cases(WRONG))
 def test_every_replicate_of_the_wrong_axis_is_an_error(run, tmp_path, case):
     wrong = study(WRONG[case][0], **WRONG[case][1])
     each = wrong.samples * wrong.responses_per_sample * max(len(wrong.target_labels), 1)
@@ -83,6 +84,7 @@ def test_a_truth_down_the_wrong_axis_halts_its_cell(run):
         run(study({"mean": mean}, truth=lambda data: stats.trim_mean(data, 0.1)))
 
 
+@pytest.mark.slow
 def test_the_causes_are_the_same_when_the_store_has_grown(run, tmp_path):
     def often_fails(rng, n):
         return rng.normal(size=n) * (1 / int(rng.random() < 0.5))

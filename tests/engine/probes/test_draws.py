@@ -10,7 +10,7 @@ from scipy import stats
 import simstudy
 from simstudy import per_replicate
 from simstudy.store.status import status_of
-from tests.slips import slips_in
+from tests.slips import cases, slips_in
 
 POPULATION = np.linspace(-1, 1, 21)
 
@@ -135,6 +135,7 @@ def test_one_x_for_a_block_is_told_to_the_run_and_to_later_readers(run, tmp_path
     assert status_of(later.state)["notes"] == slips_in(later) != []
 
 
+@pytest.mark.slow
 def test_a_generator_that_seeds_itself_gets_a_warning_and_no_verdict(run, tmp_path, caplog):
     results = run(study(per_replicate(seeded), samples=100))
     assert results.summary("coverage")["value"].item() == 100
@@ -145,19 +146,19 @@ def test_a_generator_that_seeds_itself_gets_a_warning_and_no_verdict(run, tmp_pa
         results.plot.trust()
 
 
-@pytest.mark.parametrize("case", SHARED)
+@pytest.mark.parametrize("case", cases(SHARED))
 def test_a_shared_draw(run, case):
     (text,) = slips_in(run(SHARED[case]))
     assert "share a random draw" in text
 
 
-@pytest.mark.parametrize("case", REPEATING)
+@pytest.mark.parametrize("case", cases(REPEATING))
 def test_replicates_that_repeat(run, case):
     (text,) = slips_in(run(REPEATING[case]))
     assert "The replicates repeat" in text
 
 
-@pytest.mark.parametrize("case", SOUND)
+@pytest.mark.parametrize("case", cases(SOUND))
 def test_a_sound_study_gets_no_warning(run, case):
     assert slips_in(run(SOUND[case])) == []
 
