@@ -7,14 +7,17 @@ import numpy as np
 import pytest
 
 import simstudy
+from simstudy.papers import NAMES
 from tests.command import simstudy as command
+from tests.slips import assert_no_slips, slips_in
 
 EXPERIMENTS = Path(__file__).parent.parent / "experiments"
 
 
 def run(name, samples, folder):
     store = folder / "store.zarr"
-    command("run", EXPERIMENTS / name, "--samples", samples, "--workers", 0, "--store", store)
+    done = command("run", EXPERIMENTS / name, "--samples", samples, "--workers", 0, "--store", store)
+    assert_no_slips(done.stderr)
     return simstudy.Results(store)
 
 
@@ -52,6 +55,18 @@ def test_business_survey_needs_classes_and_the_jackknife(tmp_path):
 
 
 @pytest.mark.slow
+def test_wages_run_without_a_warning_of_slips(tmp_path):
+    assert run("wages.py", 100, tmp_path).state.complete
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("paper", NAMES)
+def test_so_do_the_papers(paper, tmp_path, caplog):
+    simstudy.run(simstudy.load_study(paper).replace(samples=60, keep="none"), tmp_path / "s.zarr", workers=0)
+    assert_no_slips(caplog.text)
+
+
+@pytest.mark.slow
 def test_mean_of_ratios_joins_the_paper_and_changes_nothing_in_it(tmp_path):
     ours = run("mean_of_ratios.py", 20, tmp_path).summary("relative_bias")
     paper = simstudy.load_study("rancourt1994")
@@ -73,5 +88,5 @@ def test_a_short_run_of_a_published_survey_study_holds_most_of_its_figures(name,
     study = simstudy.load_study(EXPERIMENTS / f"{name}.toml").replace(samples=samples, draws=12)
     results = simstudy.run(study, tmp_path / "store.zarr", workers=0)
     found = runpy.run_path(str(EXPERIMENTS / "compare.py"))["comparison"](name, results)
-    assert np.isfinite(found["ours"]).all()
+    assert np.isfinite(found["ours"]).all() and not slips_in(results)
     assert found["inside"].mean() > 0.7

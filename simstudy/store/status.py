@@ -18,6 +18,7 @@ from simstudy.store.chunks import DamageError
 from simstudy.store.layout import CauseLog, Tile
 from simstudy.store.manifest import Manifest
 from simstudy.store.reader import Store, read_latest, samples_done, witnesses_in
+from simstudy.store.slips import EVIDENCE, Kind, evidence_in, slips
 from simstudy.study.labels import Label, tidy
 from simstudy.study.measures import Score, Sums
 
@@ -39,6 +40,8 @@ class State:
     """The number of samples that have been computed."""
     precise: np.ndarray
     """Whether the precision target is met. True if there is no target."""
+    evidence: np.ndarray
+    """What tells of slips in the study's code."""
     useful: np.ndarray
     """Whether any replicate gave an estimate, an interval, a test or a score."""
     witnessed: np.ndarray
@@ -111,7 +114,9 @@ class State:
     def empty(cls, manifest: Manifest) -> "State":
         """Return the state of a store without results."""
         flags: dict[str, Any] = {name: np.zeros(manifest.shape, bool) for name in _FLAGS}
-        return cls(manifest, np.zeros(manifest.shape, np.int64), **flags)
+        return cls(
+            manifest, np.zeros(manifest.shape, np.int64), evidence=np.zeros(manifest.shape, EVIDENCE), **flags
+        )
 
     def under(self, manifest: Manifest) -> "State":
         """Return this state as it would be once the store has grown to `manifest`.
@@ -133,6 +138,7 @@ class State:
                 setattr(narrow, name, np.where(selected, held, np.zeros_like(held)))
             elif isinstance(held, dict):
                 setattr(narrow, name, {at: entry for at, entry in held.items() if selected[at]})
+        narrow.evidence = self.evidence  # Only a few cells are probed, and they stand for the others.
         return narrow
 
     def record(self, store: Store, tile: Tile, region: tuple[slice, ...], sums: np.ndarray) -> None:
@@ -152,6 +158,7 @@ class State:
         self.useful[region] = is_useful(totals)
         self.witnessed[region] = witnesses_in(records)[..., 0, 1] > 0
         self.misses_truth[region] = tests_zero_against_truth(witnesses_in(records))
+        self.evidence[region] = evidence_in(totals, witnesses_in(records), self.useful[region])
         for name in self.manifest.own_measures:
             offered = totals.get(Score(name).rows[2], np.inf)
             self.unscored[region] |= offered < done * self.manifest.responses_per_sample
@@ -160,7 +167,7 @@ class State:
 class Note(NamedTuple):
     """Something to tell the reader of a store. Code chooses among notes by `kind`, never by `text`."""
 
-    kind: Literal["surplus", "wrong null", "imprecise", "accepted change", "late measure"]
+    kind: Literal["surplus", "wrong null", "imprecise", "accepted change", "late measure"] | Kind
     text: str
 
 
@@ -287,6 +294,7 @@ def notes(state: State) -> Iterator[Note]:
     if not manifest.is_imported and (surplus := _surplus_text(state, most)):
         yield Note("surplus", surplus)
     yield from (Note("wrong null", text) for text in size_doubts(state))
+    yield from itertools.starmap(Note, slips(manifest, state.evidence))
     if rule and (short := _count_cells(state, (state.done >= most) & ~state.precise)):
         yield Note(
             "imprecise",

@@ -16,7 +16,7 @@ from simstudy.errors import InputError, refuse, unknown
 from simstudy.store.reader import open_store
 from simstudy.store.snapshot import Snapshot, require_only_growth
 from simstudy.store.status import FAILURE_COLUMNS, State
-from simstudy.study.measures import ABSOLUTE_ERROR, GROUPS, MEASURES, REJECTED, Measure, Score
+from simstudy.study.measures import ABSOLUTE_ERROR, GROUPS, MEASURES, REJECTED, Measure, Score, mean_truth
 from simstudy.summary.hypotheses import Hypotheses
 from simstudy.summary.replicates import KEEP, SCORERS, kept_as_given, kept_frame, kept_replicates
 from simstudy.summary.selection import Selection, Where, as_list
@@ -107,7 +107,7 @@ class StoredResults:
     @cached_property
     def cells(self) -> xr.Dataset:
         """The measures on which reports rely, for every cell. The measure `size` is the absolute truth."""
-        size = Measure("size", lambda sums: np.abs(sums["truth"]) / sums["estimates"])
+        size = Measure("size", lambda sums: np.abs(mean_truth(sums)))
         names = ("bias", "relative_bias", "rmse", "rrmse", "coverage")
         return self.summary([size, *(MEASURES[name] for name in names)], by=[*self.factors, "estimator"])
 
@@ -501,8 +501,9 @@ class StoredResults:
             return self._whole._hypotheses
         if manifest.null is not None or not manifest.has_truth:
             return Hypotheses.stated(manifest)
-        mean_truth = Measure("truth", lambda sums: sums["truth"] / sums["estimates"])
-        found = self.summary(mean_truth, by=[*self.factors, "estimator"])["value"].to_numpy()
+        found = self.summary(Measure("truth", mean_truth), by=[*self.factors, "estimator"])[
+            "value"
+        ].to_numpy()
         truth, positions = np.full(manifest.shape[:-1], np.nan), self.select().positions
         pooled = [axis for axis, name in enumerate(manifest.factors) if name not in self.factors]
         at = np.ix_(*(positions[name] for name in manifest.factors))
