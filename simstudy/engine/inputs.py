@@ -12,7 +12,7 @@ import stat
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path, PurePath
 from types import FrameType
 from typing import Any, Literal, NamedTuple
@@ -27,7 +27,8 @@ VARIES = "varies"
 
 _MOST_INPUTS = 100
 """The most inputs that are recorded one by one for a span."""
-_MOST_WRITTEN = 10_000
+_MOST_NAMES = 10_000
+"""The most names of scratch files that are held in memory."""
 _SETTLED_SECONDS = 2.0
 """A file that is newer than this is hashed at every use, since a disk may keep times in steps of 2 s."""
 _SYSTEM_FOLDERS = ("/proc/", "/sys/")
@@ -83,13 +84,14 @@ class InputLog:
         self._read: dict[str, str] = {}
         """By absolute path, the first digest of each file that has been recorded."""
         self._written: set[str] = set()
+        self._heard: set[tuple[str, Hashable]] = set()
         self._began, self._folder, self._has_listed_variables = 0, "", False
 
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
         """Start with no inputs, and add to `found` those that are read within this block."""
         _listen()
-        self.found, self._has_listed_variables = set(), False
+        self.found, self._heard, self._has_listed_variables = set(), set(), False
         self._began, self._folder = time.time_ns(), _working_folder()
         earlier, _this_thread.log = _this_thread.log, self
         try:
@@ -97,15 +99,27 @@ class InputLog:
         finally:
             _this_thread.log = earlier
 
-    def hear(self, handler: Callable[..., None], arguments: tuple[Any, ...]) -> None:
-        """Pass an event to one of the methods below, if the study's own work caused it."""
-        if not self._reader() or _is_housekeeping(sys._getframe()):
+    def hear(self, handler: Callable[..., None], arguments: tuple[Any, ...], key: Hashable = None) -> None:
+        """Pass an event to one of the methods below, if the study's own work caused it.
+
+        Code may read an input for every replicate, so an event with a `key` is passed only once a recording.
+        """
+        if (
+            not (reader := self._reader())
+            or (reader, key) in self._heard
+            or _is_housekeeping(sys._getframe())
+        ):
             return
+        if key is not None and len(self._heard) < _MOST_NAMES:
+            self._heard.add((reader, key))
         _this_thread.log = None  # Hashing a file raises events too.
         try:
             handler(self, *arguments)
         finally:
             _this_thread.log = self
+
+    def on_change_of_folder(self, path: Any) -> None:
+        self._heard.clear()  # A relative path now names another file.
 
     def on_open(self, path: Any, mode: str | None, flags: int) -> None:
         if not (name := _name_of(path)):
@@ -143,15 +157,13 @@ class InputLog:
             self._read[whole] = VARIES
             self._add("file", name, VARIES)
         else:
-            if len(self._written) > _MOST_WRITTEN:
+            if len(self._written) > _MOST_NAMES:
                 self._written.clear()
             self._written.add(whole)
 
-    def on_variable(self, name: str | None, caller: FrameType | None) -> None:
+    def on_variable(self, name: str | None, caller: FrameType) -> None:
         """Record a variable that the user's own code reads. A `name` of None stands for all variables."""
-        while caller and _is_in(caller, _GO_BETWEENS):
-            caller = caller.f_back
-        if caller is None or is_installed(caller.f_code.co_filename) or self._has_listed_variables:
+        if is_installed(caller.f_code.co_filename) or self._has_listed_variables:
             return
         if name is None:  # Some variable or other differs in every shell.
             self._has_listed_variables = True
@@ -187,6 +199,7 @@ def _unseen(what: str) -> Callable[..., None]:
 _HANDLERS: dict[str, Callable[..., None]] = {
     "open": InputLog.on_open,
     "sqlite3.connect": InputLog.on_read,
+    "os.chdir": InputLog.on_change_of_folder,
     "os.rename": lambda log, source, target, *folders: log.on_write(target),
     **dict.fromkeys(("os.listdir", "os.scandir"), lambda log, path: log.on_read(path or ".", "folder")),
     **dict.fromkeys(("subprocess.Popen", "os.system", "os.posix_spawn"), _unseen("another program")),
@@ -206,23 +219,32 @@ def _listen() -> None:
 
     def hook(event: str, arguments: tuple[Any, ...]) -> None:
         if event in _HANDLERS and (log := _this_thread.log):
-            log.hear(_HANDLERS[event], arguments)
+            is_plain = event == "open" and isinstance(arguments[0], str | PurePath)
+            log.hear(_HANDLERS[event], arguments, key=arguments if is_plain else None)
 
     environment: Any = type(os.environ)
     get, iterate = environment.__getitem__, environment.__iter__
 
     def heard_get(self: Any, key: Any) -> Any:
         if (log := _this_thread.log) and isinstance(key, str | bytes):
-            log.hear(InputLog.on_variable, (os.fsdecode(key), sys._getframe(1)))
+            caller = _asking(sys._getframe(1))
+            log.hear(InputLog.on_variable, (os.fsdecode(key), caller), key=(key, caller.f_code))
         return get(self, key)
 
     def heard_iterate(self: Any) -> Any:
         if log := _this_thread.log:
-            log.hear(InputLog.on_variable, (None, sys._getframe(1)))
+            log.hear(InputLog.on_variable, (None, _asking(sys._getframe(1))))
         return iterate(self)
 
     sys.addaudithook(hook)
     environment.__getitem__, environment.__iter__ = heard_get, heard_iterate
+
+
+def _asking(frame: FrameType) -> FrameType:
+    """The frame that wants a variable: this one, or the one on whose behalf it reads."""
+    while frame.f_back and _is_in(frame, _GO_BETWEENS):
+        frame = frame.f_back
+    return frame
 
 
 def _is_housekeeping(frame: FrameType | None) -> bool:

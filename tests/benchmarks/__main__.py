@@ -4,7 +4,7 @@ import importlib
 import logging
 import sys
 
-BENCHMARKS = ("cells", "compiled", "matching", "r_survey", "calls", "runs", "scale", "threads")
+BENCHMARKS = ("cells", "compiled", "matching", "r_survey", "calls", "runs", "checks", "scale", "threads")
 
 if __name__ == "__main__":
     logging.getLogger("simstudy").setLevel(logging.WARNING)

@@ -323,7 +323,7 @@ def test_many_histories(number):
 
 
 def _overlook_inputs(patch):
-    patch.setattr(InputLog, "hear", lambda *arguments: None)
+    patch.setattr(InputLog, "hear", lambda *arguments, **options: None)
     patch.setattr(recheck.Recheck, "replay", lambda *arguments, **options: None)
 
 

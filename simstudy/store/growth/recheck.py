@@ -336,7 +336,8 @@ def rewrite_witnesses(store: Store, witnesses: Witnesses) -> None:
             if values is None:
                 witnesses_in(records)[at][0, 1] = -1
             else:
-                witnesses_in(records)[at] = values
+                witnesses_in(records)[at][0, :3] = values[0, :3]  # The rest of this row is the probes'.
+                witnesses_in(records)[at][1:] = values[1:]
         store.write(layout.RECORDS, tile, records)
 
 
