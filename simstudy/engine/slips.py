@@ -46,3 +46,11 @@ class Findings(NamedTuple):
 def findings_in(witnesses: np.ndarray) -> Findings:
     """Views of the findings in an array of witnesses, through which they can also be written."""
     return Findings(*[witnesses[..., 0, column] for column in range(-len(Findings._fields), 0)])
+
+
+def replace_witness(held: np.ndarray, new: np.ndarray) -> None:
+    """Overwrite a result's witness. Its findings stay, since the replicates that they are about do."""
+    at = np.s_[0, -len(Findings._fields) :]
+    findings = np.maximum(held[at], new[at])
+    held[...] = new
+    held[at] = findings

@@ -9,6 +9,7 @@ import numpy as np
 
 from simstudy.engine.failures import MAX_CAUSES, merge_causes
 from simstudy.engine.inputs import Input
+from simstudy.engine.slips import replace_witness
 from simstudy.engine.sums import add_to_parts
 from simstudy.engine.tally import Span, Tally
 from simstudy.store import layout
@@ -80,7 +81,7 @@ class Writer:
         for column, (pending, at) in enumerate(places):
             timings_in(pending.records[at])[...] += tally.seconds[column]
             if tally.witnesses is not None:
-                witnesses_in(pending.records[at])[...] = tally.witnesses[column]
+                replace_witness(witnesses_in(pending.records[at]), tally.witnesses[column])
             if tally.inputs:
                 pending.inputs[at] = tally.inputs[column].union(pending.inputs.get(at, ()))
             earlier = pending.logs.get(at, CauseLog())

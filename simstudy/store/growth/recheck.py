@@ -16,6 +16,7 @@ import numpy as np
 from simstudy.engine import witness
 from simstudy.engine.failures import ParsedCause, parse_cause
 from simstudy.engine.inputs import Input
+from simstudy.engine.slips import replace_witness
 from simstudy.engine.tally import Span, Tally
 from simstudy.store import format1, layout
 from simstudy.store.growth.inputs import ResultIndex, by_tile, indices_of
@@ -336,7 +337,7 @@ def rewrite_witnesses(store: Store, witnesses: Witnesses) -> None:
             if values is None:
                 witnesses_in(records)[at][0, 1] = -1
             else:
-                witnesses_in(records)[at] = values
+                replace_witness(witnesses_in(records)[at], values)
         store.write(layout.RECORDS, tile, records)
 
 

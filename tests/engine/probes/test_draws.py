@@ -165,7 +165,9 @@ def test_a_sound_study_gets_no_warning(run, case):
 
 def test_the_warning_goes_with_the_results(run):
     assert slips_in(run(study(one_x)))
-    assert not slips_in(run(study(lambda rng, size: rng.normal(size=(size, 20))), recompute=True))
+    mended = study(lambda rng, size: rng.normal(size=(size, 20)), samples=600)
+    assert slips_in(run(mended, accept_changes="generate"))
+    assert not slips_in(run(mended, redo="all"))
 
 
 def test_only_a_few_cells_are_probed_and_no_warning_of_a_probe_is_counted(run, caplog):
