@@ -17,7 +17,7 @@ from simstudy.store.reader import Store, open_store
 from simstudy.store.relayout import rewrite, settled, sweep_attachments
 from simstudy.store.status import State, read_state
 from simstudy.store.verify import verify
-from simstudy.store.writer import recount
+from simstudy.store.writer import recount, write_inputs
 from simstudy.study.labels import label_key, tidy
 from simstudy.study.measures import RETURNED, Score
 
@@ -35,27 +35,38 @@ def prune_store(path: str | os.PathLike[str]) -> tuple[list[str], State]:
                 "repair the store, and then prune it."
             )
         location.tidy()
-        manifest = _pruned_manifest(state)
+        manifest = _pruned_manifest(state, *_in_use(store, state))
         if removed := list(_differences(state, manifest)):
             for tile in findings.miscounted:
                 recount(store, tile)
             store = _rewritten(store, state, manifest)
             state = read_state(store)
         sweep_attachments(store)
+        if not manifest.own_measures:
+            _drop_inputs_of_measures(store, state)
     return removed, state
 
 
 def _rewritten(store: Store, state: State, manifest: Manifest) -> Store:
-    """Write the latest study's results anew under the pruned manifest, less any unused score or variable."""
-    old = store.manifest
-    statistics, variables = _in_use(store, state)
-    manifest = with_chunk_sizes(manifest.replace(statistics=statistics, variables=variables))
+    """Write the latest study's results anew under the pruned manifest."""
+    old, manifest = store.manifest, with_chunk_sizes(manifest)
     moving = list(dict.fromkeys([*store.specs, *layout.specs(manifest)]))
     sources = [np.array(positions) for positions in old.asked.values()]
     return rewrite(store, manifest, moving, sources, erased=~state.asked[old.in_study])
 
 
-def _pruned_manifest(state: State) -> Manifest:
+def _drop_inputs_of_measures(store: Store, state: State) -> None:
+    """Remove the record of the files and variables that measures have read."""
+    if not any(each.reader == "measure" for inputs in set(state.inputs.values()) for each in inputs):
+        return
+    for tile, region in store.tiles():
+        if (done := state.done[region]).any():
+            recorded = store.inputs(tile, done).items()
+            others = {at: frozenset(e for e in inputs if e.reader != "measure") for at, inputs in recorded}
+            write_inputs(store, tile, others, done)
+
+
+def _pruned_manifest(state: State, statistics: list[str], variables: list[str]) -> Manifest:
     """Return the manifest with only the labels, parts and attachments that the latest study asks for."""
     old = state.manifest
     labels = {name: [old.labels[name][i] for i in positions] for name, positions in old.asked.items()}
@@ -83,6 +94,8 @@ def _pruned_manifest(state: State) -> Manifest:
         erasures=old.erasures + 1,
         longest=longest,
         capacity=min(old.capacity, longest),
+        statistics=statistics,
+        variables=variables,
         runs=list(parts_for(longest)),
         format=FORMAT,
     )
@@ -143,6 +156,7 @@ def _differences(state: State, pruned: Manifest) -> Iterator[str]:
         )
     measures = dict.fromkeys(key for place, key in _parts(old) if place == "measure")
     yield from (f"measure {name}" for name in measures if name not in old.own_measures)
+    yield from _unused_figures(state, pruned)
     has_content = state.done > 0
     for result in state.logs:
         has_content[result] = True
@@ -150,3 +164,14 @@ def _differences(state: State, pruned: Manifest) -> Iterator[str]:
         yield counted(excluded, "excluded cell")
     yield from (f"attachment {name}" for name in old.attachments if name not in pruned.attachments)
     yield from (f"the accepted change of {c['part']}" for c in old.accepted if c not in pruned.accepted)
+
+
+def _unused_figures(state: State, pruned: Manifest) -> Iterator[str]:
+    """Describe the scores and variables that only estimators which were dropped or recomputed gave."""
+    old = state.manifest
+    if old.format == 1 or not (old.erasures or state.done[~state.asked].any()):
+        return  # Format 1 lists every variable, and a score that is always NaN is no leftover.
+    yield from (f"score {name}" for name in old.catalogue.returned if name not in pruned.catalogue.returned)
+    for variable in old.variables:
+        if variable not in pruned.variables and not variable.startswith(RETURNED):
+            yield f"the kept replicates' {layout.array_of(variable)}"

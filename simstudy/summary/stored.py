@@ -161,8 +161,8 @@ class StoredResults:
     @cached_property
     def usual_measures(self) -> list[Measure]:
         """The measures that a table shows by default, which depend on what the estimators give."""
-        manifest, known = self.manifest, self.manifest.catalogue.from_sums
         estimates, intervals, tests = self._what_is_given()
+        manifest, known = self.manifest, self.manifest.catalogue.from_sums
         names = list(manifest.catalogue.returned)
         if manifest.null is not None:
             names = [name for name, null in (("size", 1), ("power", 0)) if null in self.nulls] + names
@@ -530,7 +530,7 @@ class StoredResults:
 
     def _all_measures(self, reference: str | None) -> Iterator[str]:
         """Yield the names of the measures that `summary` gives by default."""
-        manifest, done = self.manifest, self.state.done
+        done, manifest = self.state.done, self.manifest  # The first read may bring new scores.
         yield from manifest.catalogue.from_sums
         kept = np.minimum(done, manifest.capacity).sum() * manifest.kept_responses
         if manifest.kept_responses and kept <= _MOST_READ and done.size <= _MOST_SCORED:

@@ -13,6 +13,7 @@ import numpy as np
 from simstudy.engine.inputs import Input
 from simstudy.errors import RunError
 from simstudy.fingerprint.hashes import Likeness
+from simstudy.store.format1 import recorded_measures
 from simstudy.store.growth.consent import ChangedPart, Consent, results_of
 from simstudy.store.growth.inputs import InputCheck, ResultIndex, indices_of, moved_paths
 from simstudy.store.growth.recheck import Recheck, ReplayOutcome
@@ -137,7 +138,8 @@ class Evidence:
         check.replay(indices_of(replayable & inputs.readers(hints)))
 
         changed = results_of(self._of_code(), self._manifest)
-        needed = (state.done < state.wanted) | changed | redone | (self._old.format == 1)
+        is_of_format_1 = recorded_measures(self._old) is not None  # A prune may have changed its layout.
+        needed = (state.done < state.wanted) | changed | redone | is_of_format_1
         if needed.any():
             check.cover(replayable, needed, closely=bool(changed.any()))
         elif is_foreign or is_upgraded:
