@@ -70,6 +70,15 @@ class Backend:
 
         return DaskPool(study, packed, self._cluster, self._timeout)
 
+    def checking_pool(self, study: Study) -> Pool:
+        """Return a pool for a few spans of a store that needs no other work. The caller must close it.
+
+        One supervised process then stands in for local workers, since it starts more quickly.
+        """
+        if isinstance(self._cluster, LocalWorkers):
+            return InProcessPool(study, self._timeout, supervised=True)
+        return self.pool(study)
+
     def close(self) -> None:
         """Stop the workers, jobs and scheduler that this back end started."""
         if self._cluster:

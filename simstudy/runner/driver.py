@@ -1,26 +1,23 @@
 """The driver: hand tasks from the planner to a pool, and commit the results that come back."""
 
 import contextlib
-import dataclasses
 import errno
-import functools
 import logging
 import os
 import signal
 import threading
 import time
-from collections import deque
 from collections.abc import Iterator
 from types import FrameType
 
 from simstudy.engine.simulate import compile_own
-from simstudy.engine.tally import Span, Tally
 from simstudy.errors import InputError, RunError
 from simstudy.runner.backend import Backend
 from simstudy.runner.planner import Budget, Ledger, Planner
 from simstudy.runner.pools import EndedTask, Pool
 from simstudy.runner.progress import EarlyWarnings, ProgressMeter, showing_progress, stall_warning
-from simstudy.runner.task import Halt, Task
+from simstudy.runner.replayer import Replayer
+from simstudy.runner.task import Task
 from simstudy.store.backends import Location, locate
 from simstudy.store.growth.consent import Consent
 from simstudy.store.growth.evidence import require_steady_inputs
@@ -43,10 +40,6 @@ _MAX_PENDING_BYTES = 2**26
 """Commit early once this much is waiting to be written."""
 _MAX_HELD_BYTES = 2**28
 """Start no more tasks while results of this size are waiting for earlier samples of their cells."""
-_REPLAY_TASKS = 32
-_REPLAY_ROOM = 2**30
-_REPLAY_LOSSES = 3
-"""The replay check gives up on a task after its worker has died this many times."""
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
@@ -61,8 +54,11 @@ def fill(study: Study, path: str | os.PathLike[str], backend: Backend, consent: 
     with interrupts.handled(resume), _full_disk_explained(location, resume):
         if not location.exists("zarr.json"):
             backend.warm_up()  # a new store will certainly need workers
-        compute = functools.partial(replay, backend)
-        with opened_for(study, location, consent, compute) as (study, store, state):
+        with (
+            contextlib.closing(Replayer(backend)) as replayer,
+            opened_for(study, location, consent, replayer) as (study, store, state),
+        ):
+            replayer.close()
             if state.complete:
                 log.info("%s: nothing left to compute in %s", study.name, location, extra={"routine": True})
             else:
@@ -71,43 +67,10 @@ def fill(study: Study, path: str | os.PathLike[str], backend: Backend, consent: 
                 with contextlib.closing(backend.pool(study)) as pool, interrupts.deferred():
                     _Driver(pool, study, state, writer).run(interrupts)
                 state = read_state(writer.store)
-                require_steady_inputs(Recheck(writer.store, state, study, compute), began)
+                require_steady_inputs(Recheck(writer.store, state, study, replayer), began)
     for note in notes(state):
         log.warning("%s", note.text, extra={"routine": note.kind == "surplus"})
     return state
-
-
-def replay(backend: Backend, study: Study, spans: list[Span], seconds: float) -> list[Tally | str]:
-    """Compute spans again for the replay check, on the same workers that will compute the run.
-
-    For each span, return its tally as far as it gets in `seconds`, or the reason why it has none.
-    """
-    waiting = deque(
-        Task(spans[i::_REPLAY_TASKS], seconds, _REPLAY_ROOM, replay=True)
-        for i in range(min(len(spans), _REPLAY_TASKS))
-    )
-    found: dict[Span, Tally | str] = {}
-    lean = study.replace(keep="none", measures={}, precision=None)
-    with contextlib.closing(backend.pool(lean)) as pool, stall_warning(pool) as finished:
-        while waiting or pool.running:
-            while waiting and pool.offer(waiting[0]):
-                waiting.popleft()
-            for task, results in pool.collect(None):
-                finished()
-                for span, result in zip(task.spans, results or (), strict=False):
-                    if isinstance(result, Halt):
-                        found[span] = result.why
-                    else:
-                        found[span] = dataclasses.replace(result.tally, elapsed=result.seconds)
-                if results is None:
-                    rest, losses = task.spans, task.losses + 1
-                else:
-                    rest, losses = task.spans[len(results) :], task.losses
-                if losses == _REPLAY_LOSSES:
-                    found |= dict.fromkeys(rest, "a crash of its workers")
-                elif rest:
-                    waiting.append(task._replace(spans=rest, losses=losses))
-    return [found[span] for span in spans]
 
 
 class _Driver:

@@ -16,9 +16,10 @@ import numpy as np
 
 from simstudy.engine.calls.context import whereabouts
 from simstudy.engine.simulate import Simulator
+from simstudy.errors import RunError
 from simstudy.kernels import this_thread
 from simstudy.runner.isolation.supervisor import Supervisor
-from simstudy.runner.task import Halt, Progress, Task, compute, pack, unpack
+from simstudy.runner.task import CannotLoadStudyError, Halt, Progress, Task, compute, pack, unpack
 from simstudy.study.study import Study
 from simstudy.version import __version__
 
@@ -67,15 +68,16 @@ class Pool(Protocol):
 class InProcessPool:
     """Runs one task at a time in the driver's process, without Dask, so that breakpoints and profilers work.
 
-    With a timeout the study runs in a supervised process instead, since only a process can be stopped by
-    force.
+    If `supervised`, the study runs in a process of its own instead. So it does with a timeout, since only a
+    process can be stopped by force.
     """
 
     slots = 1
 
-    def __init__(self, study: Study, timeout: float | None) -> None:
+    def __init__(self, study: Study, timeout: float | None, supervised: bool = False) -> None:
         divert_dask_random()  # the user may have a Dask cluster of their own in this process
-        self._runner = Simulator(study) if timeout is None else Supervisor(pack(study), timeout)
+        is_apart = supervised or timeout is not None
+        self._runner = Supervisor(pack(study), timeout) if is_apart else Simulator(study)
         self._task: Task | None = None
 
     @property
@@ -92,9 +94,14 @@ class InProcessPool:
         task, self._task = self._task, None
         if task is None:
             return []
-        if isinstance(self._runner, Supervisor):
+        if not isinstance(self._runner, Supervisor):
+            return [(task, compute(self._runner, task))]
+        try:
             return [(task, pickle.loads(self._runner.compute(task)))]
-        return [(task, compute(self._runner, task))]
+        except CannotLoadStudyError as error:
+            raise RunError(
+                f"another process cannot load the study: {error}. Run it with workers=0 and no timeout."
+            ) from None
 
     def whereabouts(self) -> list[str]:
         return whereabouts()

@@ -1,13 +1,12 @@
 """Small studies with known answers, and awkward ones."""
 
 import contextlib
-import functools
 
 import numpy as np
 
 import simstudy
 from simstudy.runner.backend import Backend
-from simstudy.runner.driver import replay
+from simstudy.runner.replayer import Replayer
 from simstudy.store.growth.consent import Consent
 from simstudy.store.growth.grow import opened_for
 
@@ -67,7 +66,7 @@ def opened(study, folder):
     """The store as a run of `study` leaves it before computing anything new."""
     with (
         contextlib.closing(Backend(0, None, None, None, None)) as backend,
-        opened_for(study, folder / "store.zarr", Consent(), functools.partial(replay, backend)),
+        opened_for(study, folder / "store.zarr", Consent(), Replayer(backend)),
     ):
         pass
     return simstudy.Results(folder / "store.zarr")

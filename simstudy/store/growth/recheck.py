@@ -27,8 +27,11 @@ from simstudy.study.study import Study
 
 Witnesses = dict[ResultIndex, np.ndarray | None]
 """New witnesses of some results. None makes a witness void."""
-Compute = Callable[[Study, list[Span], float], list[Tally | str]]
-"""Computes spans afresh, each for at most about the given seconds. A text says why one could not be."""
+Compute = Callable[[Study, list[Span], float, bool], list[Tally | str]]
+"""Computes spans afresh, each for at most about the given seconds. A text says why one could not be.
+
+The last argument tells whether the run has other work, for which it will need its workers anyway.
+"""
 
 _SHARE = 0.02
 """The check of `per_replicate` code takes about this share of the replicates that the run will compute."""
@@ -302,7 +305,7 @@ class Recheck:
             for (cell, start, stop), own in lanes.items()
         ]
         found: dict[ResultIndex, _Recomputed | str] = {}
-        tallies = self.compute(self.study, spans, seconds) if spans else []
+        tallies = self.compute(self.study, spans, seconds, self._ahead > 0) if spans else []
         for own, tally in zip(lanes.values(), tallies, strict=True):
             if not isinstance(tally, str):
                 self._quickest_span = min(self._quickest_span, tally.elapsed)
