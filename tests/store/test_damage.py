@@ -133,6 +133,7 @@ CHANGES = {
 def test_a_run_cut_short_at_any_write_resumes_to_the_same_bits(tmp_path, monkeypatch, step):
     """After a cut in the middle of recomputing, the user may also go back to the old study."""
     monkeypatch.setattr(manifest, "_CHUNK_BYTES", 1_000)
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)  # Power cuts have tests of their own.
     old = study(**ONE_CELL, estimators={"a": fussy})
     new = old.replace(**CHANGES[step])
     run(old, tmp_path / "old")
