@@ -121,6 +121,7 @@ def reproduce(
     client: "Client | None" = None,
     recompute: bool = False,
     accept_changes: str | Collection[str] = (),
+    redo: str | Collection[str] = (),
     timeout: float | None = None,
 ) -> dict[str, Path]:
     """Run the papers' studies, and write reports that set the results beside the published figures.
@@ -144,6 +145,8 @@ def reproduce(
             errors. By default False.
         accept_changes: The parts whose results are to be kept although they have changed, or "all", as for
             `run`. By default none.
+        redo: The parts whose results are to be computed again in each paper's store, or "all", as for `run`.
+            By default none.
         timeout: The seconds after which one call of a study's code is stopped and counted as an error.
             By default there is no limit.
 
@@ -172,7 +175,7 @@ def reproduce(
     pages = {}
     with contextlib.closing(Backend(workers, scheduler, cluster, client, timeout)) as backend:
         for name in names:
-            run_on(backend, studies[name], stores[name], consent_to(recompute, accept_changes))
+            run_on(backend, studies[name], stores[name], consent_to(recompute, accept_changes, redo))
             pages[name] = write_report(Reproduction(stores[name], surveys[name]), out / name)
     return pages
 

@@ -79,6 +79,7 @@ def solve(
     client: "Client | None" = None,
     recompute: bool = False,
     accept_changes: str | Collection[str] = (),
+    redo: str | Collection[str] = (),
     timeout: float | None = None,
 ) -> Solution:
     """Find the level of a factor at which a measure reaches a value, such as the sample size for 80% power.
@@ -110,6 +111,8 @@ def solve(
             errors. By default False.
         accept_changes: The parts whose results are to be kept although they have changed, or "all", as for
             `run`. By default none.
+        redo: The parts whose stored results are to be discarded before the search, or "all", as for `run`.
+            By default none.
         timeout: The seconds after which one call of the study's code is stopped and counted as an error.
             By default there is no limit.
 
@@ -141,12 +144,14 @@ def solve(
     search = _search(between, equals)
     question = _Question(load_study(study), factor, search, measure, float(equals), where or {})
     store = default_store(question.study) if store is None else store
-    consent = consent_to(recompute, accept_changes)
+    consent = consent_to(recompute, accept_changes, redo)
     backend = Backend(workers, scheduler, cluster, client, timeout)
     with contextlib.closing(backend), _without_repeats():
 
         def read(levels: list[float]) -> dict[float, LevelReading]:
+            nonlocal consent
             run_on(backend, question.study_at(levels), store, consent)
+            consent = consent._replace(redo=())
             return question.readings(Results(store), levels)
 
         try:

@@ -34,8 +34,12 @@ RUNNING = {
         bool,
         Option("--recompute", help="Discard and redo the results of parts that changed or raised errors."),
     ],
+    "redo": Annotated[
+        list[str] | None,
+        Option(metavar="PART,...|all", help="Discard and redo the results of these parts, changed or not."),
+    ],
     "accept_changes": Annotated[
-        str | None,
+        list[str] | None,
         Option(metavar="PART,...|all", help="Keep the results of these parts although they have changed."),
     ],
     "timeout": Annotated[
@@ -92,6 +96,11 @@ def parse_filters(filters: list[str] | None) -> dict[str, list[str]]:
             raise InputError(f"--where {text}: write a dimension and its levels, as in --where rate=0.1,0.3.")
         where.setdefault(name.strip(), []).extend(next(csv.reader([levels], skipinitialspace=True)))
     return where
+
+
+def running_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the values of the `RUNNING` options, with the parts from every use of an option in one text."""
+    return {**given, **{name: ",".join(given[name] or ()) for name in ("redo", "accept_changes")}}
 
 
 def reading_options(given: Mapping[str, Any]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from simstudy.cli.options import RUNNING, Filters, StorePath, parse_filters, with_options
+from simstudy.cli.options import RUNNING, Filters, StorePath, parse_filters, running_options, with_options
 from simstudy.errors import InputError
 from simstudy.papers import NAMES
 
@@ -28,10 +28,6 @@ def run(
     samples: _Samples = None,
     seed: _Seed = None,
     *,
-    redo: Annotated[
-        list[str] | None,
-        Option(metavar="PART,...|all", help="Discard and redo the results of these parts, changed or not."),
-    ] = None,
     dry_run: Annotated[
         bool, Option("--dry-run", help="Only show the cells, replicates, time and disk a run would take.")
     ] = False,
@@ -43,11 +39,11 @@ def run(
     from simstudy.runner.backend import Backend
     from simstudy.runner.dry_run import forecast
 
-    recompute, accept_changes = running.pop("recompute"), running.pop("accept_changes")
+    running = running_options(running)
+    consent = consent_to(*(running.pop(name) for name in ("recompute", "accept_changes", "redo")))
     with contextlib.closing(Backend(**running)) as backend:
         checked = runnable(study, samples=samples, seed=seed)
         store = store or default_store(checked)
-        consent = consent_to(recompute, accept_changes, ",".join(redo or ()))
         if dry_run:
             print(forecast(checked, store, backend.slots, consent))
         else:
@@ -71,7 +67,7 @@ def reproduce(
     """Run the papers' studies, and set the results beside the published figures."""
     from simstudy.api import run as api
 
-    pages = api.reproduce(papers or NAMES, out, draws=draws, samples=samples, **running)
+    pages = api.reproduce(papers or NAMES, out, draws=draws, samples=samples, **running_options(running))
     print(*pages.values(), sep="\n")
 
 
@@ -96,6 +92,7 @@ def solve(
 
     ends = [_number(end) for end in between]
     loaded, levels = load_with(study, samples=samples, seed=seed), parse_filters(where)
+    running = running_options(running)
     found = solve(
         loaded, store, factor=factor, between=ends, measure=measure, equals=equals, where=levels, **running
     )

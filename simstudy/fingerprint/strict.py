@@ -86,6 +86,9 @@ class StrictWalk(Walk):
             return "the environment"
         if isinstance(value, functools.partial):
             return [type(value), value.func, value.args, sorted(value.keywords.items())]
+        if type(value).__module__ == "joblib.memory" and hasattr(value, "func"):  # It keeps line numbers.
+            self.remembers = True
+            return ["kept on disk", value.func]
         if isinstance(value, ModuleType) and not self._is_users(value.__name__):
             self._note_library(value.__name__)
         if isinstance(value, BuiltinFunctionType | np.ufunc) and not _is_bound(value):

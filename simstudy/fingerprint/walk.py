@@ -26,7 +26,7 @@ from typing import Any
 import numpy as np
 
 import simstudy
-from simstudy.fingerprint import code, modules
+from simstudy.fingerprint import code
 
 PACKAGE_FOLDER = Path(simstudy.__file__).parent
 """Code in this folder is simstudy's own, even where it is not installed."""
@@ -61,7 +61,7 @@ class Walk:
         self.imports: set[str] = set()
         """The packages that the user's functions import as they run."""
         self.caches: list[Any] = []
-        """The user's functions that were met under `functools.cache` or `lru_cache`."""
+        """The functions that were met under `functools.cache` or `lru_cache`."""
         self.found_code = False
         """Whether the code of any user's function was read."""
         self._estimator = getattr(estimator, "function", estimator)
@@ -129,7 +129,7 @@ class Walk:
         if isinstance(value, functools.cached_property):
             return value.func
         if hasattr(type(value), "__get__") and hasattr(value, "__wrapped__"):  # lru_cache, njit, staticmethod
-            if hasattr(type(value), "cache_clear") and self._is_users(getattr(value, "__module__", None)):
+            if hasattr(type(value), "cache_clear"):
                 self.caches.append(value)
             return value.__wrapped__
         if type(value) is dict:
@@ -255,7 +255,6 @@ class Walk:
         if place is None or is_installed(place):
             return False
         self.modules.add(module)
-        modules.remember([module])
         return True
 
 

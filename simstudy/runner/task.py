@@ -1,5 +1,6 @@
 """What a worker does: load a packed study, and compute the spans of a task."""
 
+import functools
 import importlib.util
 import io
 import pickle
@@ -14,15 +15,16 @@ import numpy as np
 
 from simstudy.engine.calls.snapshot import is_users_jitted, snapshot
 from simstudy.engine.failures import describe
+from simstudy.engine.modules import forget_outdated
 from simstudy.engine.process import one_blas_thread
 from simstudy.engine.simulate import Simulator, held_by
 from simstudy.engine.tally import Span, Tally
 from simstudy.errors import InputError
-from simstudy.fingerprint.modules import forget_outdated
-from simstudy.fingerprint.walk import GLOBAL_GENERATORS, Walk
+from simstudy.fingerprint.walk import GLOBAL_GENERATORS, Walk, is_installed
 from simstudy.kernels import this_thread
 from simstudy.study.study import Study
 
+_CACHED: type = type(functools.cache(len))
 _has_packed = threading.Event()
 
 
@@ -153,6 +155,7 @@ class _Pickler(cloudpickle.Pickler):
 
     This matters for objects that hold one, as SciPy's distributions do. A function that the user has jitted
     is sent as its snapshot, since a worker that has seen it before would use its old machine code.
+    One under `functools.cache` would be pickled by name, which fails for a script, so it gets a new cache.
     """
 
     def reducer_override(self, value: Any) -> Any:
@@ -161,4 +164,17 @@ class _Pickler(cloudpickle.Pickler):
                 return pkgutil.resolve_name, (name,)
         if is_users_jitted(value):
             return snapshot(value).__reduce__()
+        if isinstance(value, _CACHED) and _is_users(value):
+            return _cached, (value.__wrapped__, value.cache_parameters())  # type: ignore[attr-defined]
         return super().reducer_override(value)
+
+
+def _cached(function: Any, parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
+
+
+def _is_users(cached: Any) -> bool:
+    """Whether the user has put this cache around a function, so that no library has it under its name."""
+    home = sys.modules.get(getattr(cached, "__module__", ""))
+    is_library = is_installed(getattr(home, "__file__", None) or ".")
+    return not (is_library and getattr(home, getattr(cached, "__name__", ""), None) is cached)

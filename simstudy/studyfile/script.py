@@ -8,9 +8,8 @@ import traceback
 from pathlib import Path
 
 from simstudy.datafile.text import read_text
+from simstudy.engine.modules import forget_outdated
 from simstudy.errors import InputError
-from simstudy.fingerprint import modules
-from simstudy.fingerprint.walk import is_installed
 from simstudy.study.study import Study
 from simstudy.survey import Survey
 
@@ -22,8 +21,7 @@ def read_script(path: Path) -> Study | Survey:
     """Run a Python file, and return its variable `study`, or else its only `Study` or `Survey`."""
     text = read_text(path)
     sys.path.insert(0, str(path.resolve().parent))  # as `python FILE` does, so it can import files beside it
-    modules.forget_outdated(path.resolve().parent)
-    loaded = set(sys.modules)
+    forget_outdated(path.resolve().parent)
     token = _is_reading.set(True)
     try:
         names = runpy.run_path(str(path), run_name="<study>")
@@ -42,17 +40,11 @@ def read_script(path: Path) -> Study | Survey:
         ) from None
     finally:
         _is_reading.reset(token)
-        modules.remember(m for n, m in list(sys.modules.items()) if n not in loaded and _is_users(m))
     studies = {name: value for name, value in names.items() if isinstance(value, Study | Survey)}
     if "study" not in studies and len(studies) != 1:
         raise InputError(f"{path} must define `study = simstudy.Study(...)`, outside any function or `if`.")
     study = studies.get("study") or next(iter(studies.values()))
     return study.replace(source={"path": str(path.resolve()), "text": text})
-
-
-def _is_users(module: object) -> bool:
-    file = getattr(module, "__file__", None)
-    return isinstance(file, str) and not is_installed(file)
 
 
 def hand_over(study: object) -> None:

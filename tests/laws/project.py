@@ -69,8 +69,12 @@ IN_FILES = {
     "lru_cache": "from helper import K_cached as K",
     "own cache": "K_ = {}\ndef K():\n    if not K_:\n        K_['k'] = float(Path('K.txt').read_text())\n"
     "    return K_['k']",
-    "database": "def K():\n    with contextlib.closing(sqlite3.connect('K.db')) as db:\n"
+    "database": "def K():\n    with contextlib.closing(sqlite3.connect('file:K.db?mode=ro', uri=True))"
+    " as db:\n"
     "        return db.execute('select k from t').fetchone()[0]",
+    "read on import": "def K():\n    import helper\n    return helper.K_READ",
+    "memmap": "def K():\n    return np.memmap('K.txt')[0] - 48.0",
+    "cached library function": "K_ = functools.cache(np.loadtxt)\ndef K():\n    return float(K_('K.txt'))",
     "variable": "def K():\n    return float(os.environ['LAW_K'])",
     "optional variable": "def K():\n    return float(os.getenv('LAW_OPTIONAL_K', '0'))",
     "folder in a variable": "def K():\n    folder = os.environ['LAW_FOLDER_K']\n"
@@ -239,8 +243,10 @@ def write(project, folder):
         _put(folder / f"202{year}" / "year.txt", str(year))
     for site, knob in project.knobs:
         name, value = f"k{site}", knob.value
-        in_helper = "helper" in CHANNELS[knob.channel] and knob.channel != "lru_cache"
+        in_helper = "helper" in CHANNELS[knob.channel] and knob.channel in IN_CODE
         helper += _filled(HELPER_KNOB, site, value if in_helper else 0)
+        if knob.channel == "read on import":
+            helper += _filled("K_READ = float(Path('K.txt').read_text())\n", site, value)
         variables[f"LAW_{name}"], variables[f"LAW_OPTIONAL_{name}"] = (
             str(value),
             str(value) if value else None,

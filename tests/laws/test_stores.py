@@ -295,8 +295,10 @@ def _knob(rng, site, mode):
 
 
 def _is_file(knob):
-    """Whether turning a knob edits a file and nothing else."""
-    return knob.channel in projects.IN_FILES and not re.search("variable|year", knob.channel)
+    """Whether turning a knob edits only a file, which the study reads as it runs and could not write."""
+    return knob.channel in projects.IN_FILES and not re.search(
+        "variable|year|import|memmap|database", knob.channel
+    )
 
 
 def live(number, slow_share):

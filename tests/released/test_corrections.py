@@ -51,7 +51,7 @@ def test_a_subclass_whose_completed_was_ignored(base, was_wrong):
     )
     study = survey.study()
     found, released = (
-        parts_of(each)["estimator"]["e"]["source"]
+        parts_of(each, format_2=True)["estimator"]["e"]["source"]
         for each in (study, study.replace(estimators=survey.estimators))
     )
     assert (found != released) == was_wrong

@@ -81,7 +81,7 @@ def _renew_records(evidence: Evidence, check: Recheck, review: ChangeReview) -> 
             review.witnesses |= check.new_witnesses(change.results & ~review.stale)
     replayed = {result: read for result, read in check.inputs.items() if state.asked[result]}
     unchecked = (evidence.in_doubt | inputs.readers(inputs.doubtful())) & (state.done > 0) & ~state.asked
-    review.inputs = inputs.renewed(replayed, unchecked, keep_measures=not state.manifest.own_measures)
+    review.inputs = inputs.renewed(replayed, unchecked, evidence.heirs(~state.asked | review.stale))
 
 
 def _redo(part: ChangedPart, state: State, review: ChangeReview, results: np.ndarray | None = None) -> None:
@@ -163,8 +163,7 @@ def _explain(part: ChangedPart, change: Change) -> str:
         redo = START_AFRESH
     sentences.append(f"{redo}.")
     if change.acceptable:
-        name = part.key if part.place in (WHOLE_STUDY, "estimator") else f"{part.place}={part.key}"
         sentences.append(
-            f"If you vouch for the change, keep them with --accept-changes {name} (accept_changes=)."
+            f"If you vouch for the change, keep them with --accept-changes {part.name} (accept_changes=)."
         )
     return " ".join(sentences)

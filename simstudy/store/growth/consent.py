@@ -41,6 +41,11 @@ class ChangedPart(NamedTuple):
         return f"{self.place} {self.key!r}"
 
     @property
+    def name(self) -> str:
+        """The name by which messages tell the user to refer to it."""
+        return self.key if self.place in (WHOLE_STUDY, "estimator") else f"{self.place}={self.key}"
+
+    @property
     def names(self) -> set[str]:
         """The names by which --accept-changes and --redo may refer to it."""
         return {"all", self.key, *(f"{self.place}{sign}{self.key}" for sign in "=: " if self.place)}
@@ -57,7 +62,7 @@ class ChangedPart(NamedTuple):
 def require_known(consent: Consent, manifest: Manifest, old: Manifest | None) -> None:
     """Refuse names in --accept-changes or --redo that are no part of the study, nor of the store."""
     parts = [*named_parts(manifest), *(named_parts(old) if old else ())]
-    known, shown = {name for part in parts for name in part.names}, dict.fromkeys(part.key for part in parts)
+    known, shown = {name for part in parts for name in part.names}, dict.fromkeys(part.name for part in parts)
     faults = [
         f"a change of {name} cannot be accepted. {START_AFRESH}."
         if name in SETTINGS

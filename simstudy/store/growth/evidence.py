@@ -119,6 +119,20 @@ class Evidence:
             self._blame(check.seen)
         _warn_of_unchecked(check)
 
+    def heirs(self, leaving: np.ndarray) -> dict[Input, np.ndarray]:
+        """For each input that only `leaving` results have recorded, return the others that may rest on it.
+
+        Code that remembers may have read it for all, and the record must outlast a prune.
+        """
+        staying, found = (self._state.done > 0) & ~leaving, {}
+        for each in self.inputs.only_of(leaving) if _parts_marked("remembers", self._manifest) else ():
+            if each.reader == "measure":
+                found[each] = staying
+            else:
+                made = self._made_from(each, self.inputs.readers([each]))
+                found[each] = np.any(list(made.values()), axis=0) & staying
+        return found
+
     def _replay_chosen(self, check: Recheck, replayable: np.ndarray, redone: np.ndarray) -> None:
         """Replay the results that there is a reason to doubt, some that stand for those to come, and others.
 

@@ -12,7 +12,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from simstudy.engine.inputs import ABSENT, VARIES, Input, look_at
+from simstudy.engine.digests import ABSENT, VARIES, look_at
+from simstudy.engine.inputs import FILES, Input
 from simstudy.store.layout import UNRECORDED, Tile, place_of
 from simstudy.store.manifest import Manifest
 from simstudy.store.reader import Store, samples_done
@@ -23,9 +24,6 @@ T = TypeVar("T")
 ResultIndex = tuple[int, ...]
 """The position of one result in the store's arrays."""
 Inputs = Mapping[ResultIndex, frozenset[Input]]
-
-_MOST_VERSIONS = {"file": 2, "variable": 1}
-"""An input that had more digests than this was not edited, but varies by itself, or from worker to worker."""
 
 
 class InputCheck:
@@ -46,7 +44,7 @@ class InputCheck:
         self._readers: dict[Input, list[list[ResultIndex]]] = defaultdict(list)
         self._digests: dict[tuple[str, str], set[str]] = defaultdict(set)
         for inputs, results in by_set.items():
-            for each in inputs:
+            for each in inputs - self._of_dropped_measures(inputs):
                 self._readers[each].append(results)
                 self._digests[each.kind, each.name].add(each.digest)
         for each in self._readers:
@@ -59,6 +57,12 @@ class InputCheck:
         for results in {id(group): group for each in inputs for group in self._readers[each]}.values():
             mask[tuple(np.transpose(results))] = True
         return mask
+
+    def only_of(self, results: np.ndarray) -> list[Input]:
+        """Return the inputs that were read for none but these results."""
+        groups = {id(group): group for each in self._readers.values() for group in each}
+        is_within = {key: results[tuple(np.transpose(group))].all() for key, group in groups.items()}
+        return [each for each, own in self._readers.items() if all(is_within[id(group)] for group in own)]
 
     def changed(self) -> list[Input]:
         """Return the firm inputs that are no longer what they were."""
@@ -74,13 +78,13 @@ class InputCheck:
         return [each for each in hints if self.varies(each) or self._differs(each)]
 
     def varies(self, recorded: Input) -> bool:
-        """Return whether an input has had no one content."""
+        """Return whether an input has no one content. Only workers can differ in a variable's value."""
         digests = self._digests[recorded.kind, recorded.name]
-        return VARIES in digests or len(digests) > _MOST_VERSIONS.get(recorded.kind, np.inf)
+        return VARIES in (recorded.digest, *digests) or (recorded.kind == "variable" and len(digests) > 1)
 
     def edited_since(self, time: float) -> list[Input]:
         """Return the files that were read in two versions, or that were edited after `time` and once read."""
-        files = (each for each in sorted(self._readers) if each.kind == "file" and self._is_firm(each))
+        files = (each for each in sorted(self._readers) if each.kind in FILES and self._is_firm(each))
         return [
             each
             for each in files
@@ -98,7 +102,7 @@ class InputCheck:
     def now(self, recorded: Input) -> Input:
         """Return an input with the name and the digest that it has now."""
         kind, name = recorded.kind, recorded.name
-        if kind in ("file", "folder") and (kind, name) not in self._read_now:
+        if kind in (*FILES, "folder") and (kind, name) not in self._read_now:
             name = _moved(name, self._moves)
         digest = self._read_now.get((kind, name))
         return recorded._replace(name=name, digest=self._look_at(kind, name) if digest is None else digest)
@@ -114,29 +118,36 @@ class InputCheck:
             return f"{recorded} is {'now' if now.digest else 'no longer'} set"
         return f"{recorded} {'now exists' if now.digest else 'is missing'}"
 
-    def renewed(self, replayed: Inputs, unchecked: np.ndarray, keep_measures: bool) -> Inputs:
+    def renewed(self, replayed: Inputs, unchecked: np.ndarray, heirs: Mapping[Input, np.ndarray]) -> Inputs:
         """Return the entries that differ once all the store's results are known, or vouched, to be current.
 
         The results that were `replayed` gain what they read then. Those in `unchecked` were in doubt and
-        could not be replayed, so they are marked to be checked when they can be.
+        could not be replayed, so they are marked to be checked when they can be. `heirs` gives, for some
+        inputs, further results that are to hold them.
         """
 
         @functools.cache
         def renew(inputs: frozenset[Input]) -> frozenset[Input]:
-            stays = {e for e in inputs if self.varies(e) or (keep_measures and e.reader == "measure")}
+            stays = set(filter(self.varies, inputs)) | self._of_dropped_measures(inputs)
             return frozenset([*stays, *map(self.now, inputs - stays)])
 
         entries = {result: renew(inputs) for result, inputs in self._state.inputs.items()}
         for result, read in replayed.items():
             entries[result] = entries.get(result, frozenset()) - {UNRECORDED} | read
-        for result in indices_of(unchecked):
-            entries[result] = entries.get(result, frozenset()) | {UNRECORDED}
+        for recorded, results in [(UNRECORDED, unchecked), *heirs.items()]:
+            for result in indices_of(results):
+                entries[result] = entries.get(result, frozenset()) | renew(frozenset([recorded]))
         return {
             r: inputs for r, inputs in entries.items() if inputs != self._state.inputs.get(r, frozenset())
         }
 
+    def _of_dropped_measures(self, inputs: frozenset[Input]) -> set[Input]:
+        """While the study has no measures, their inputs are neither looked at nor renewed."""
+        has_measures = bool(self._state.manifest.own_measures)
+        return {each for each in inputs if each.reader == "measure" and not has_measures}
+
     def _is_firm(self, recorded: Input) -> bool:
-        return recorded.kind in _MOST_VERSIONS and not (self.varies(recorded) or _holds_path(recorded))
+        return recorded.kind in (*FILES, "variable") and not (self.varies(recorded) or _holds_path(recorded))
 
     def _differs(self, recorded: Input) -> bool:
         return self.now(recorded).digest not in (recorded.digest, VARIES)
@@ -195,7 +206,7 @@ def _moves_between(recorded: frozenset[Input], read: frozenset[Input]) -> Iterat
     """
     for reader in {each.reader for each in read}:
         before, after = (
-            {each.name: each.digest for each in inputs if (each.reader, each.kind) == (reader, "file")}
+            {each.name: each.digest for each in inputs if each.reader == reader and each.kind in FILES}
             for inputs in (recorded, read)
         )
         gone, come = sorted(before.keys() - after.keys()), sorted(after.keys() - before.keys())

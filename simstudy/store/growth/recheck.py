@@ -130,7 +130,7 @@ class Recheck:
         samples = witness.DIGESTED if closely else _SHARE * self._ahead / max(len(self._tried), 1)
         first = self._replay(references, 2 ** int(np.log2(np.clip(samples, 1, witness.DIGESTED))), _SECONDS)
         seen = {result: _compare(references[result], found) for result, found in first.items()}
-        seen |= self._confirm({result: references[result] for result in seen if seen[result].differs})
+        seen |= self._confirm({result: references[result] for result in seen if seen[result].differs}, first)
         self.is_incomplete |= len(seen) < len(references)
         self.seen |= {result: each for result, each in seen.items() if not _is_accident(each.error)}
 
@@ -180,7 +180,9 @@ class Recheck:
             affected[result] = any(_is_accident(parse_cause(cause.text)) for cause in log.causes)
         return affected
 
-    def _confirm(self, doubtful: dict[ResultIndex, _Reference]) -> dict[ResultIndex, ReplayOutcome]:
+    def _confirm(
+        self, doubtful: dict[ResultIndex, _Reference], earlier: dict
+    ) -> dict[ResultIndex, ReplayOutcome]:
         """Replay twice more the results that differed, to tell a change from code that does not repeat.
 
         They now get all the samples of their witness, since a shortened replay may itself make a difference.
@@ -197,6 +199,8 @@ class Recheck:
             if isinstance(once, str) or isinstance(twice, str):
                 continue
             varying = _compare(reference._replace(values=once.values), twice).rows
+            if not isinstance(earlier[result], str):  # A timing may differ only in a process's first call.
+                varying |= _compare(reference._replace(values=once.values), earlier[result]).rows & {"scores"}
             if once.strays and not reference.seeded:
                 varying |= seen[result].rows
             rows = seen[result].rows - varying

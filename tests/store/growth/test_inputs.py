@@ -1,8 +1,11 @@
 """A store knows the files and variables that its results were made from, and names the one that changed."""
 
+import contextlib
 import functools
+import linecache
 import os
 import re
+import sqlite3
 import subprocess
 import sys
 import tempfile
@@ -16,6 +19,8 @@ from scipy import stats
 
 import simstudy
 from simstudy import Estimate, InputError, Results, RunError, per_replicate
+from simstudy.runner.planner import Budget
+from simstudy.store.writer import Writer
 from tests.runner.studies import assert_same_bits, files, mean, run, study
 
 
@@ -226,6 +231,21 @@ def kept_on_disk(data):
         return data.mean() + 1.0
 
 
+def logging_to_database(data):
+    with contextlib.closing(sqlite3.connect("log.db")) as database, database:
+        database.execute("create table if not exists calls (x)")
+        database.execute("insert into calls values (1)")
+    return data.mean()
+
+
+def through_library(data):
+    """Python hears nothing of a file that a compiled library writes."""
+    with tempfile.TemporaryDirectory() as scratch:
+        with contextlib.closing(sqlite3.connect(":memory:")) as database:
+            database.execute("vacuum into ?", [f"{scratch}/made"])
+        return data.mean() + len(Path(scratch, "made").read_bytes())
+
+
 def importing(data):
     import colorsys
     import warnings
@@ -234,7 +254,18 @@ def importing(data):
     return data.mean()
 
 
-@pytest.mark.parametrize("estimator", [through_scratch, through_program, counting, kept_on_disk, importing])
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        through_scratch,
+        through_program,
+        counting,
+        kept_on_disk,
+        logging_to_database,
+        through_library,
+        importing,
+    ],
+)
 def test_what_a_study_writes_or_imports_itself_is_no_input(monkeypatch, estimator):
     own = study(estimators={"e": per_replicate(estimator)}, samples=3)
     run(own, "s")
@@ -255,6 +286,96 @@ def test_a_file_that_is_gone_or_has_come_is_named():
     Path("extra.txt").write_text("2")
     with pytest.raises(InputError, match=r"the file extra\.txt now exists"):
         run(study(estimators={"e": optional}), "s")
+
+
+def test_any_number_of_edits_during_a_run_is_an_error(monkeypatch):
+    add, contents = Writer.add, iter(["5", "9", "10"])
+
+    def adding(writer, tally):
+        Path("sd.txt").write_text(next(contents, "10"))
+        add(writer, tally)
+
+    monkeypatch.setattr(Writer, "add", adding)
+    monkeypatch.setattr(Budget, "among", lambda *arguments: Budget(1e-9, 2**20))
+    os.utime("sd.txt", (0, 0))
+    with pytest.raises(RunError, match="changed during the run"):
+        run(spread(samples=640), "s")
+
+
+def test_a_database_counts_by_what_it_holds_wherever_that_is():
+    def reading(data):
+        with contextlib.closing(sqlite3.connect("file:p.db?mode=ro", uri=True)) as database:
+            return data[:, 0] + 0 * database.execute("select x from t").fetchone()[0]
+
+    with contextlib.closing(sqlite3.connect("p.db", isolation_level=None)) as editor:
+        editor.executescript("pragma journal_mode = wal; create table t as select 0 as x")
+        run(study(estimators={"e": reading}), "s")
+        editor.execute("update t set x = 1")
+        with pytest.raises(InputError, match=r"the database p\.db has another content"):
+            run(study(estimators={"e": reading}), "s")
+        run(study(estimators={"e": reading}), "s", recompute=True)
+    assert run(study(estimators={"e": reading}), "s").complete
+
+
+@pytest.mark.parametrize("read", [lambda: linecache.getline("sd.txt", 1), lambda: np.memmap("sd.txt")[0]])
+def test_a_file_counts_however_python_opens_it(read):
+    linecache.clearcache()
+    reading = study(estimators={"e": lambda data: data[:, 0] + 0 * float(read())})
+    run(reading, "s")
+    Path("sd.txt").write_text("20")
+    with pytest.raises(InputError, match=r"sd\.txt has another content"):
+        run(reading, "s")
+
+
+def test_the_record_of_a_cached_file_outlasts_the_cell_that_read_it():
+    def generate(rng, size, n):
+        data = rng.normal(size=(size, n))
+        return data + (cached() if data[0, 0] > 1.2 else 0)
+
+    rare = study(generate=generate, estimators={"mean": mean}, block=2)
+    first = [at for at, inputs in run(rare, "s").inputs.items() if inputs]
+    assert first == [(0, 0)]
+    run(rare.replace(factors={"n": [8]}), "s")
+    simstudy.prune("s")
+    Path("sd.txt").write_text("1")
+    with pytest.raises(InputError, match=r"sd\.txt has another content"):
+        run(rare.replace(factors={"n": [8]}), "s")
+
+
+LAZY = """
+import functools, simstudy
+@functools.cache
+def zero():
+    return 0
+def shifted(data):
+    import helper
+    return zero() * data + helper.SHIFT
+study = simstudy.Study(
+    "s", generate=lambda rng, size: rng.random(size), estimators={"e": shifted}, truth=0, samples=9
+)
+"""
+
+
+@pytest.mark.slow
+def test_workers_that_outlive_a_run_import_what_has_changed_afresh(folder, monkeypatch):
+    from distributed import Client, LocalCluster
+
+    monkeypatch.syspath_prepend(folder)
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    Path("study.py").write_text(LAZY)
+    Path("helper.py").write_text("from shifts import SHIFT")
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    try:
+        with LocalCluster(n_workers=1, **options) as cluster, Client(cluster, set_as_default=False) as client:
+            for source, sd, shift in (("1", "0", 1), ("int(open('sd.txt').read())", "2", 2), (None, "3", 3)):
+                Path("sd.txt").write_text(sd)
+                if source:
+                    Path("shifts.py").write_text(f"SHIFT = {source}")
+                results = simstudy.run("study.py", client=client, recompute=True)
+                assert results.summary("bias")["value"] == shift
+    finally:
+        del sys.modules["helper"], sys.modules["shifts"]
 
 
 def test_a_store_does_not_give_away_the_value_of_a_variable(monkeypatch):

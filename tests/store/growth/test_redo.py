@@ -72,6 +72,14 @@ def test_the_flag_may_be_repeated_and_a_dry_run_counts_it(tmp_path):
     assert np.ravel(samples_in(tmp_path / "frame.zarr")).tolist() == [30, 999, 30]
 
 
+def test_solve_discards_once_before_its_search(tmp_path):
+    options = {"factor": "n", "between": (2, 50), "measure": "rmse", "equals": 0.3, "workers": 0}
+    sought = study(estimators={"mean": mean}, samples=64)
+    first = simstudy.solve(sought.replace(seed=2), tmp_path / "s", **options)
+    again = simstudy.solve(sought, tmp_path / "s", redo="all", **options)
+    assert str(first) != str(again) == str(simstudy.solve(sought, tmp_path / "clean", **options))
+
+
 def picky(data):
     if data[0] > 0.4:
         raise (ValueError if data[1] < 1.5 else KeyError)(f"{data[0]} is too high")
