@@ -9,6 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+PROBED_CELLS = 8
+"""The most cells in which a run probes the study's code for slips."""
+
 
 class Draws(IntEnum):
     """What is wrong with the way in which a generator draws its samples."""

@@ -43,6 +43,8 @@ class Caution:
     """A warning, which is set apart from the text."""
 
     text: str
+    marks_code: bool = False
+    """Whether the words between backticks are code. Otherwise backticks are shown as they are."""
 
 
 @dataclass(frozen=True)
@@ -172,9 +174,12 @@ class _Renderer:
                 return _Rendered(
                     "\n".join(f"- {escape_markdown(item)}" for item in items), f"<ul>{points}</ul>"
                 )
-            case Caution(text):
-                boxed = f'<p class="caution"><strong>Warning.</strong> {html.escape(text)}</p>'
-                return _Rendered(f"> **Warning.** {escape_markdown(text)}", boxed)
+            case Caution(text, marks_code):
+                words = (
+                    _with_code(text) if marks_code else _Rendered(escape_markdown(text), html.escape(text))
+                )
+                boxed = f'<p class="caution"><strong>Warning.</strong> {words.html}</p>'
+                return _Rendered(f"> **Warning.** {words.markdown}", boxed)
             case Code(text):
                 # The fence must be longer than any run of backticks in the text.
                 fence = "`" + max(["``", *re.findall("`+", text)], key=len)
@@ -225,6 +230,19 @@ class _Renderer:
             count += 1
             stem = f"{first}-{count}"
         return stem
+
+
+def _with_code(text: str) -> _Rendered:
+    """Render text in which the words between backticks are code."""
+    markdown, page = "", ""
+    for index, piece in enumerate(re.split(r"`([^`\n]+)`", text)):
+        if index % 2:
+            markdown += f"`{piece}`"
+            page += f"<code>{html.escape(piece)}</code>"
+        else:
+            markdown += " " * piece.startswith(" ") + escape_markdown(piece) + " " * piece.endswith(" ")
+            page += html.escape(piece)
+    return _Rendered(markdown, page)
 
 
 def _embedded(svg: bytes) -> str:

@@ -14,10 +14,12 @@ from simstudy.report.plots import exhibit
 from simstudy.report.plots.marks import has_marks, picture
 from simstudy.report.verdict import answers
 from simstudy.report.verdict.ranking import FALSE_CLAIMS, Ranking, by_question, replicates_repeat
-from simstudy.report.verdict.trust import BIASED, Mark, yardsticks
+from simstudy.report.verdict.trust import BIASED, Mark, dropped, yardsticks
+from simstudy.store.slips import seen_by_probes
 from simstudy.store.status import notes
 from simstudy.study.measures import GROUPS, MEASURES
 from simstudy.summary.comparison import overall_basis
+from simstudy.summary.pooling import FEWEST_DRAWS
 from simstudy.summary.stored import StoredResults
 from simstudy.summary.summary import is_test
 from simstudy.summary.tables.table import UNLIKE, UNLIKE_NOTE, Table
@@ -30,8 +32,6 @@ _NOTABLE_SHARE = 0.01
 """A warning is given if this share of a cell's replicates fails or warns."""
 _NOISY_ACCURACY = 0.05
 """A warning is given if the MCSE of the best RMSE exceeds this share of that RMSE."""
-_FEWEST_DRAWS = 20
-"""A warning is given if fewer draws than this are pooled. An MCSE from so many is uncertain by 16%."""
 _FLATTERS = "Figures describe only the other replicates, and may flatter."
 _LOSSES = {
     ("error", "no estimate"): ("no result", _FLATTERS),
@@ -47,7 +47,9 @@ _OVERLAPPING = ("no score", "warned")
 
 def findings(results: StoredResults, rankings: Sequence[Ranking] | None) -> Section:
     """Write the findings. If `rankings` is None there is no verdict, but the warnings are still given."""
-    warnings = list(map(Caution, cautions(results, rankings or [])))
+    levels = (level for levels in results.manifest.labels.values() for level in levels)
+    marks_code = not any("`" in str(level) for level in levels)  # A label's backticks must stay as they are.
+    warnings = [Caution(text, marks_code) for text in cautions(results, rankings or [])]
     if rankings is None:
         return Section("Findings", ["This report gives no verdict, by request.", *warnings])
     if replicates_repeat(results):
@@ -68,12 +70,19 @@ def cautions(results: StoredResults, rankings: Sequence[Ranking]) -> Iterator[st
     if state.errors:
         yield "The study's code raised errors, or some cells halted. See the failures below."
     yield from (note.text for note in notes(state))
+    columns = tuple(range(len(results.manifest.cell_factors), state.done.ndim))
+    seen = seen_by_probes(results.manifest, state.evidence).any(axis=columns)
+    if (seen & ~results.select().mask.any(axis=columns)).any():
+        yield (
+            "A slip was seen in a cell that this report leaves out. Only a few cells are probed for slips, "
+            "so it may affect the selected cells too. To be sure, run these as a study of their own."
+        )
     yield from overall_basis(results).notes()
     yield from _absent(results)
     yield from _losses(results)
     done = _pooled(results, state.done)
     done, is_noisy = done[done > 0], any(map(_is_noisy, rankings))
-    if done.size and results.draws and (results.draws < _FEWEST_DRAWS or is_noisy):
+    if done.size and results.draws and (results.draws < FEWEST_DRAWS or is_noisy):
         yield (
             f"Too few draws for firm findings: with {counted(results.draws, 'draw')} in a cell, Monte Carlo "
             "errors are large or uncertain, and ties may hide real differences. Run more draws."
@@ -182,6 +191,8 @@ def _standing(results: StoredResults, ranking: Ranking, name: str) -> str:
         words.insert(0, "tied for best" if leaders[1:] else "best")
     if name in yardsticks(results):
         words.insert(0, "yardstick")
+    if name in dropped(results):
+        words.insert(0, "dropped")
     return "; ".join(words)
 
 
@@ -221,6 +232,8 @@ def _remarks(results: StoredResults, rankings: Sequence[Ranking]) -> Iterator[st
         yield f"Not judged, since they give no {answers.noun(rankings[0].criterion)}: {listing(others, 15)}."
     if rankings and (names := yardsticks(results)):
         yield f"Shown as a yardstick, and never recommended, since it needs the truth: {listing(names)}."
+    if rankings and (names := [name for name in dropped(results) if name in compared]):
+        yield f"Dropped by the latest study, and so shown but not recommended: {listing(names)}."
     if manifest.has_truth and results.gives(MEASURES["bias"]) and not results.headline.accuracy.percent:
         yield "Where the truth is zero or nearly so in some cells, bias and RMSE are not relative to it."
 

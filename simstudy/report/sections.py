@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import PureWindowsPath
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from simstudy.errors import counted
@@ -43,15 +44,30 @@ def study_size(results: StoredResults) -> str:
     """Describe the size of the study, as in "240 cells × 10 estimators, 1,000 samples a cell"."""
     manifest, state, selection = results.manifest, results.state, results.select()
     wanted = state.wanted.max(axis=(-2, -1) if manifest.has_targets else -1)
-    wanted = wanted[wanted > 0]
-    fewest = f"{wanted.min():,} to " if wanted.min() < wanted.max() else ""
+    if results.draws:
+        draws = (wanted > 0).sum(axis=_draw_axis(results))
+        cells, extent = draws, f"{_span(draws, 'draw')} a cell, {_span(wanted, 'sample')} a draw"
+    else:
+        cells, extent = wanted, f"{_span(wanted, 'sample')} a cell"
     responses = manifest.responses_per_sample
     targets = f"{counted(selection.size('target'), 'target')} × " if manifest.has_targets else ""
     return (
-        f"{counted(wanted.size, 'cell')} × {targets}{counted(selection.size('estimator'), 'estimator')}, "
-        f"{fewest}{counted(int(wanted.max()), 'sample')} a cell"
+        f"{counted(int(np.count_nonzero(cells)), 'cell')} × {targets}"
+        f"{counted(selection.size('estimator'), 'estimator')}, {extent}"
         + (f", {responses:,} replicates a sample" if responses > 1 else "")
     )
+
+
+def _span(counts: np.ndarray, noun: str) -> str:
+    """Give the range of the counts that are not 0, as in "200 to 400 samples"."""
+    fewest, most = np.min(counts, where=counts > 0, initial=counts.max()), int(counts.max())
+    return (f"{fewest:,} to " if fewest < most else "") + counted(most, noun)
+
+
+def _draw_axis(results: StoredResults) -> tuple[int, ...]:
+    """Return the axis of the pooled factor, whose levels all count as one cell. It is () if there is none."""
+    name = results.pooled_factor
+    return () if name is None else (results.manifest.dimensions.index(name),)
 
 
 def design(results: StoredResults) -> Section:
@@ -59,16 +75,19 @@ def design(results: StoredResults) -> Section:
     manifest, selection = results.manifest, results.select()
     facts = [f"{study_size(results)}."]
     in_selection = manifest.by_column(selection.mask)
-    if excluded := int((in_selection.any(axis=-1) & ~manifest.included).sum()):
+    if excluded := int((in_selection.any(axis=-1) & ~manifest.included).any(axis=_draw_axis(results)).sum()):
         facts.append(f"Excluded: {counted(excluded, 'combination')} of levels.")
     if results.draws:
         facts.append(
-            f"The levels of {results.pooled_factor} are pooled: elsewhere in this report, a cell holds all "
+            f"The levels of {results.pooled_factor} are pooled: a cell holds all "
             "of them, and Monte Carlo errors include the variation between them."
         )
     if rule := manifest.precision:
         bounds = listing(f"{bound:g} for {name}" for name, bound in rule["mcse"].items())
-        facts.append(f"Cells run until the MCSE is at most {bounds}, or to {rule['max_samples']:,} samples.")
+        units = "Draws" if results.draws else "Cells"
+        facts.append(
+            f"{units} run until the MCSE is at most {bounds}, or to {rule['max_samples']:,} samples."
+        )
     facts += [*_shared_settings(results), *_levels(results)]
     facts += [f"{name}: {listing(selection.values(name), 20)}." for name in manifest.dimensions]
     return Section("Design", [Bullets(facts), *_definitions(results)])
@@ -201,7 +220,8 @@ def _levels(results: StoredResults) -> Iterator[str]:
     if not has_tests(results):
         return
     yield f"Tests reject at the level alpha = {100 * manifest.alpha:g}%."
-    nulls = results.nulls[results.state.wanted.any(axis=-1)]
+    draws, is_run = _draw_axis(results), results.state.wanted.any(axis=-1)
+    nulls = np.where(is_run, results.nulls, -1).max(axis=draws)[is_run.any(axis=draws)]
     if (nulls >= 0).any():
         rule = "holds" if manifest.null is not None else "is taken to hold where the truth is 0, which is"
         cases = "combinations of cell and target" if manifest.has_targets else "cells"
@@ -224,7 +244,8 @@ def _causes(results: StoredResults, found: pd.DataFrame) -> pd.DataFrame:
         first, count = cells.iloc[:1].to_dict("records")[0], int(cells["replicates"].sum())
         at = tuple(manifest.labels[name].index(first[name]) for name in manifest.dimensions[-tried.ndim :])
         share = float(f"{100 * count / max(tried[at], 1):.3g}")
-        rows.setdefault((*key[:3], count, share, len(cells), _replicate(first, results)), []).extend(key[3:])
+        extent = len({tuple(cell) for cell in cells[results.factors].to_numpy().tolist()})
+        rows.setdefault((*key[:3], count, share, extent, _replicate(first, results)), []).extend(key[3:])
     frame = pd.DataFrame(list(rows), columns=[*keys, "Replicates", "Share (%)", "Cells", "First"])
     if manifest.has_targets:
         count = results.select().size("target")

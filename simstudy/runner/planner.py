@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from simstudy.engine.slips import PROBED_CELLS
 from simstudy.engine.sums import RUNS
 from simstudy.engine.tally import Span
 from simstudy.runner.task import Halt, Progress, Task
@@ -29,8 +30,6 @@ _PIECES = 16
 """The number of pieces into which a span is cut to find the block that kills its workers."""
 _FIRST_GRAIN = 32
 """The largest grain for `per_replicate` estimators in a cell whose pace is not yet known."""
-_PROBED_CELLS = 8
-"""The most cells in which a run probes the study's code for slips."""
 _FATAL_LOSSES = 4
 """A cell halts after four deaths: the task's among others, the task's alone, and two in a single block."""
 
@@ -344,7 +343,7 @@ def _varied(cells: np.ndarray) -> set[Cell]:
     """Choose a few of these cells to probe, which between them have as many of the levels as possible."""
     cells, chosen = np.random.default_rng(0).permutation(cells), set()
     is_new = np.ones(cells.shape, bool)
-    for _ in range(min(len(cells), _PROBED_CELLS)):
+    for _ in range(min(len(cells), PROBED_CELLS)):
         best = is_new.sum(axis=1).argmax()
         chosen.add(tuple(cells[best].tolist()))
         is_new &= cells != cells[best]

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from simstudy.engine.slips import Draws, Findings, Spread, findings_in
+from simstudy.engine.slips import PROBED_CELLS, Draws, Findings, Spread, findings_in
 from simstudy.store.manifest import Manifest
 from simstudy.study import measures
 from simstudy.study.labels import tidy
@@ -132,6 +132,33 @@ def _not_as_in_python(what: str, manifest: Manifest, samples: np.ndarray) -> str
         f"{_at(manifest, samples > 0)}. Some of Numba's functions differ from NumPy's: its `np.median` "
         "overlooks NaN, for one. Rewrite the function, or remove compile=True."
     )
+
+
+def evidence_within(manifest: Manifest, evidence: np.ndarray, selected: np.ndarray) -> np.ndarray:
+    """Return the evidence that bears on the `selected` results.
+
+    In a small store every cell was probed, so each speaks for itself. In a larger one, what a probe saw in
+    another cell still counts, since a store does not record which cells were probed and found sound.
+    """
+    cells = tuple(range(len(manifest.cell_factors)))
+    columns = tuple(range(len(cells), evidence.ndim))
+    in_cells = selected.any(axis=columns, keepdims=True)
+    may_stand_in = np.count_nonzero(evidence["samples"].any(axis=columns)) > PROBED_CELLS
+    # One fixed sample would show in the selected cells, as estimates that never vary.
+    is_refuted = (evidence["draws"] == Draws.SAME_SAMPLE) & ~(evidence["is_constant"] & in_cells).any()
+    narrow = evidence.copy()
+    for name in ("draws", "repeats"):
+        narrow[name] *= in_cells | (may_stand_in & ~is_refuted)
+    narrow["compiled_generator"] *= in_cells | may_stand_in
+    narrow["compiled_estimator"] *= selected.any(axis=cells, keepdims=True) & (in_cells | may_stand_in)
+    narrow["model_se"] = np.where(selected, evidence["model_se"], np.nan)
+    return narrow
+
+
+def seen_by_probes(manifest: Manifest, evidence: np.ndarray) -> np.ndarray:
+    """Return a mask of the results in which a probe saw a slip that is warned of."""
+    is_compiled = (evidence["compiled_generator"] > 0) | (evidence["compiled_estimator"] > 0)
+    return repeating(manifest, evidence) | (evidence["draws"] == Draws.SHARED) | is_compiled
 
 
 def _at(manifest: Manifest, results: np.ndarray) -> str:

@@ -18,8 +18,8 @@ from simstudy.store.chunks import DamageError
 from simstudy.store.layout import CauseLog, Tile
 from simstudy.store.manifest import Manifest
 from simstudy.store.reader import Store, read_latest, samples_done, witnesses_in
-from simstudy.store.slips import EVIDENCE, Kind, evidence_in, slips
-from simstudy.study.labels import Label, tidy
+from simstudy.store.slips import EVIDENCE, Kind, evidence_in, evidence_within, slips
+from simstudy.study.labels import Label, label_key, tidy
 from simstudy.study.measures import Score, Sums
 
 FAILURE_COLUMNS = ("effect", "cause", "replicates", "sample", "response")
@@ -138,7 +138,15 @@ class State:
                 setattr(narrow, name, np.where(selected, held, np.zeros_like(held)))
             elif isinstance(held, dict):
                 setattr(narrow, name, {at: entry for at, entry in held.items() if selected[at]})
-        narrow.evidence = self.evidence  # Only a few cells are probed, and they stand for the others.
+        narrow.evidence = evidence_within(self.manifest, self.evidence, selected)
+        left_out = {
+            f"{name} {label_key(levels[index])!r}"
+            for axis, (name, levels) in enumerate(self.manifest.labels.items())
+            for index in range(len(levels))
+            if not selected.take(index, axis).any()
+        }
+        accepted = [change for change in self.manifest.accepted if change["part"] not in left_out]
+        narrow.manifest = self.manifest.replace(accepted=accepted)
         return narrow
 
     def record(self, store: Store, tile: Tile, region: tuple[slice, ...], sums: np.ndarray) -> None:
@@ -283,7 +291,7 @@ def size_doubts(state: State) -> Iterator[str]:
     if names := list(itertools.compress(state.manifest.labels["estimator"], by_estimator)):
         yield (
             f"Size and power are wrong for {', '.join(map(str, names))}. An estimator without a p-value "
-            "tests that its target is 0, and where `null` holds the truth is not 0. Return the p-value."
+            "tests that its target is 0, and where the null holds the truth is not 0. Return the p-value."
         )
 
 

@@ -11,6 +11,7 @@ A *result* is one estimator in one cell, for one target. All arrays here have on
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,20 +23,37 @@ _MOST_NAMED = 4
 """The most sets of cells that a note names."""
 
 
+class Reference(NamedTuple):
+    """The estimator with which a measure compares the others. Its arrays are by cell and target."""
+
+    name: str
+    begun: np.ndarray
+    """Where it has results."""
+    wanted: np.ndarray
+    """Where it has results, or is to get them."""
+
+
 class Basis:
     """The results on which the averages by the dimensions `by` rest.
 
-    Only the results that are marked as `eligible` count. For size, these are the cells of a true null.
+    Only the results that are marked as `eligible` count. For size, these are the cells of a true null. If
+    there is a `reference`, an average takes only the cells that the reference has, unless there are none.
     """
 
     def __init__(
-        self, state: State, selection: Selection, by: Sequence[str], eligible: np.ndarray | bool = True
+        self,
+        state: State,
+        selection: Selection,
+        by: Sequence[str],
+        eligible: np.ndarray | bool = True,
+        reference: Reference | None = None,
     ) -> None:
-        self._selection, self._by = selection, by
+        self._selection, self._by, self._reference = selection, by, reference
         self.destinations = selection.destinations(by)
         """The average to which each result belongs, or −1 if it is not selected."""
         selected = (self.destinations >= 0) & eligible
-        begun = selected & (state.done > 0)
+        held = selected & (state.done > 0)
+        begun = held & reference.begun if reference else held
         common = begun & _common_cells(state, selection)
         # Estimators that have no cell in common each keep their own, as in the row of a dropped level.
         rows = selection.destinations([name for name in by if selection.dimension_of(name) != "estimator"])
@@ -49,6 +67,12 @@ class Basis:
         to_run = selected & (state.done < state.wanted)
         self.unfinished = to_run | (self.left_out & (to_run & ~begun).any(axis=-1, keepdims=True))
         """Those by which an average will change as the run goes on."""
+        self._unmatched = held & ~begun & has_figure
+        """Those that are left out because the reference has no result there."""
+        self.left_out |= self._unmatched
+        self.used |= held & ~begun & ~np.isin(self.destinations, self.destinations[begun])
+        if reference:
+            self.unfinished |= held & ~begun & reference.wanted
 
     def count(self, results: np.ndarray) -> np.ndarray:
         """Count the marked `results` of each average."""
@@ -56,10 +80,17 @@ class Basis:
 
     def notes(self) -> Iterator[str]:
         """Yield the sentences that name the cells that are left out, and those that some averages lack."""
-        if self.left_out.any():
-            left_out, used = (each.any(axis=-1, keepdims=True) for each in (self.left_out, self.used))
-            cells = self._named(left_out, left_out | used)
+        left_out, unmatched, used = (
+            each.any(axis=-1, keepdims=True)
+            for each in (self.left_out & ~self._unmatched, self._unmatched, self.used)
+        )
+        if left_out.any():
+            cells = self._named(left_out, left_out | unmatched | used)
             yield f"Averages leave out {cells}, where not every estimator has results."
+        if self._reference and unmatched.any():
+            cells = self._named(unmatched, left_out | unmatched | used)
+            name = label(self._reference.name)
+            yield f"Comparisons with {name} leave out {cells}, where it has no results."
         if self.lacking.any():
             yield " ".join(["Not all averages are over the same cells.", *self._gaps()])
 

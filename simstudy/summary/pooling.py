@@ -6,12 +6,18 @@ few samples. So the draws' sums are added up first. Since the samples of one dra
 jackknife then deletes whole draws.
 """
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
+from simstudy.errors import counted
 from simstudy.study.mcse import Derived
 from simstudy.study.measures import GROUPS, SECONDS, Measure, Sums
 from simstudy.summary.basis import Basis
 from simstudy.summary.selection import Selection
+
+FEWEST_DRAWS = 20
+"""A warning is given if fewer draws than this are pooled. An MCSE from so many is uncertain by 16%."""
 
 
 class Pools:
@@ -55,3 +61,13 @@ class Pools:
     def _by_group(self, values: np.ndarray) -> np.ndarray:
         places = self.pool * GROUPS + self._group
         return np.bincount(places, values, len(self.destinations) * GROUPS).reshape(-1, GROUPS)
+
+
+def few_draws_notes(pools: Iterable[Pools]) -> Iterator[str]:
+    """Yield a caution if some pool has too few draws for its MCSE to be relied on."""
+    fewest = min(int(np.bincount(each.pool).min(initial=FEWEST_DRAWS)) for each in pools)
+    if fewest < FEWEST_DRAWS:
+        yield (
+            f"With only {counted(fewest, 'draw')} in a cell, Monte Carlo errors are themselves uncertain, "
+            f"and may be far too small. Pool at least {FEWEST_DRAWS} draws."
+        )

@@ -45,7 +45,7 @@ _LOST_SPREAD = (
 _MIXED = "Size is not averaged with power: keep the factors that decide the null hypothesis, or ask for each."
 _NO_NULL = (
     "It is not known where the null hypothesis holds, so rejection rates are not averaged over cells with "
-    "different truths. Give the study `null` to get size and power."
+    "different truths. Give the study the argument null to get size and power."
 )
 
 Measures = str | Measure | Sequence[str | Measure] | None
@@ -253,7 +253,7 @@ class StoredResults:
             `replicates` (the number used), `failed`, `cells` (the number averaged) and `complete`. Where
             they apply, `cells_left_out` counts the cells that an average leaves out because another estimator
             lacks them, and `cells_lacking` those that other averages have and this one does not. The
-            attribute `notes` then names these cells.
+            attribute `notes` then names these cells. It also says if too few draws are pooled.
         """
         kept = list(self.manifest.dimensions) if by is None else as_list(by)
         found = self.annotated(self.measures(measures, reference), kept, where, deviations, measures is None)

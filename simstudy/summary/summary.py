@@ -23,9 +23,9 @@ from simstudy.store.reader import Store, timings_in
 from simstudy.store.status import State, is_useful
 from simstudy.study.mcse import Derived, jackknife, mcse
 from simstudy.study.measures import GROUPS, REJECTED, SECONDS, Measure, Score, Sums, is_cancelled
-from simstudy.summary.basis import Basis
+from simstudy.summary.basis import Basis, Reference
 from simstudy.summary.hypotheses import Hypotheses
-from simstudy.summary.pooling import Pools
+from simstudy.summary.pooling import Pools, few_draws_notes
 from simstudy.summary.replicates import RELATIVE_SCORES, SCORERS
 from simstudy.summary.selection import Selection
 from simstudy.summary.wording import scope_note
@@ -48,7 +48,7 @@ class Summary(NamedTuple):
     scope: str
     """The note that says what was selected, and what was averaged."""
     notes: list[str]
-    """The notes on cells that are left out, or that some averages lack."""
+    """The notes on cells that are left out or that some averages lack, and on too few draws."""
     is_mixed: bool
     """Whether some rejection rate is NaN because it could mix size with power."""
 
@@ -70,16 +70,25 @@ def summarize(
     """
     manifest, coordinates = state.manifest, selection.coordinates(by)
     shape = [*(len(coordinates[name]) for name in by), len(measures)]
-    by_null = {
-        null: Basis(state, selection, by, null is None or hypotheses.nulls[..., None] == null)
-        for null in dict.fromkeys(measure.null for measure in measures)
+    needs = [(measure.null, measure.reference) for measure in measures]
+    by_need = {
+        (null, reference): Basis(
+            state,
+            selection,
+            by,
+            null is None or hypotheses.nulls[..., None] == null,
+            None if reference is None else sums_of.reference(reference),
+        )
+        for null, reference in dict.fromkeys(needs)
     }
-    bases = [by_null[measure.null] for measure in measures]
+    bases = [by_need[need] for need in needs]
+    notes = list(dict.fromkeys(note for basis in by_need.values() for note in basis.notes()))
     groups = GROUPS if keep_deviations or not set(manifest.dimensions) <= set(by) else 1
     totals = np.zeros((math.prod(shape[:-1]), len(measures), len(_COLUMNS) + groups))
     if pooled and pooled not in by and selection.size(pooled) > 1:
-        pools = {null: Pools(basis, selection, pooled) for null, basis in by_null.items()}
-        _add_pools(totals, sums_of, state, measures, [pools[measure.null] for measure in measures])
+        pools = {need: Pools(basis, selection, pooled) for need, basis in by_need.items()}
+        _add_pools(totals, sums_of, state, measures, [pools[need] for need in needs])
+        notes += few_draws_notes(pools.values())
     else:
         _add_cells(totals, sums_of, state, measures, bases)
     facts = np.stack([_facts(m, basis, hypotheses) for m, basis in zip(measures, bases, strict=True)], -1)
@@ -87,11 +96,11 @@ def summarize(
     counts = {LACKING: lacking, LEFT_OUT: left_out}
     dataset = _dataset(totals.reshape(*shape, -1), (*by, "measure"), counts, unfinished == 0, mixed > 0)
     dataset = dataset.assign_coords(coordinates | {"measure": np.array([m.name for m in measures], object)})
-    used = np.any([basis.used for basis in by_null.values()], axis=0)
+    used = np.any([basis.used for basis in by_need.values()], axis=0)
     return Summary(
         dataset if keep_deviations else dataset.drop_vars("deviation"),
         scope_note(selection, by, used, lacking.any(), pooled),
-        list(dict.fromkeys(note for basis in by_null.values() for note in basis.notes())),
+        notes,
         mixed.any(),
     )
 
@@ -158,7 +167,19 @@ class TileSums:
         for source, (measure, own) in sources.items():
             if measure.score and measure.score.name in RELATIVE_SCORES:
                 found[source].update(self._scored_by_pool(measure.score, own))
-        return [found[m.score, m.reference, m.null] for m in measures]
+        # In a plain dict, a sum that the store lacks is absent, and does not pass for zero.
+        return [dict(found[m.score, m.reference, m.null]) for m in measures]
+
+    def reference(self, label: str) -> Reference:
+        """Tell in which cells the reference estimator `label` has results, whether or not it is selected."""
+        at, state = [self._position(label)], self._state
+        return Reference(label, state.done[..., at] > 0, state.wanted[..., at] > 0)
+
+    def _position(self, reference: str) -> int:
+        labels = self._manifest.labels["estimator"]
+        if reference not in labels:
+            raise InputError(unknown("reference estimator", reference, labels))
+        return labels.index(reference)
 
     def _done(self, tile: Tile) -> np.ndarray:
         return self._state.done[region(self._manifest, tile)]
@@ -238,10 +259,7 @@ class TileSums:
 
     def _of_reference(self, tile: Tile, label: str) -> dict[str, np.ndarray]:
         """Return the sums of the reference estimator, repeated for each estimator of the tile."""
-        labels = self._manifest.labels["estimator"]
-        if label not in labels:
-            raise InputError(unknown("reference estimator", label, labels))
-        chunk, at = divmod(labels.index(label), self._manifest.tile[-1])
+        chunk, at = divmod(self._position(label), self._manifest.tile[-1])
         shape, theirs = self._stored(tile)["samples"].shape, self._stored((*tile[:-1], chunk))
         return {
             f"reference:{name}": np.broadcast_to(v[..., at : at + 1, :], shape) for name, v in theirs.items()

@@ -86,7 +86,7 @@ def test_the_worst_case_stands_beside_the_average(tmp_path):
     assert float(row["Relative RMSE (%), worst"]) == pytest.approx(10 / np.sqrt(2), rel=0.04)
     assert said(results)[0] == (
         "No estimator is recommended for the whole study: none has intervals that hold in every cell. "
-        "Best choice by n: z for 50. There is none for 2."
+        "Best choice by n: z for n = 50. There is none for n = 2."
     )
 
 
@@ -329,6 +329,17 @@ def test_so_is_that_of_a_tied_choice(tmp_path):
     first, figure = said(results)[0].split(" For calm it reaches ")
     assert "But off has some bias" in first
     assert abs(float(figure.removesuffix("%."))) < 0.1
+
+
+def test_an_estimator_that_was_dropped_is_recommended_only_if_it_is_named(tmp_path):
+    run(study({"cheat": mean, "half": halved}, **LARGE), tmp_path)
+    results = run(study({"half": halved}, **LARGE), tmp_path)
+    ranking, text = ranked(results), said(results)
+    assert {tuple(v.leaders) for v in (ranking.overall, *ranking.by_level.values())} == {("half",)}
+    assert text[0].startswith("There is only one estimator to judge: half.")
+    assert "Dropped by the latest study, and so shown but not recommended: cheat." in text
+    assert worst_marks(ranking)["cheat"] == Mark.HOLDS
+    assert ranked(results.narrowed({"estimator": ["cheat", "half"]})).overall.leaders == ["cheat"]
 
 
 def test_so_is_that_of_the_choice_for_one_mechanism(tmp_path):

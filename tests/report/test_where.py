@@ -11,7 +11,10 @@ import simstudy
 from simstudy import InputError, survey
 from simstudy.cli.options import parse_filters
 from simstudy.report import sections
-from simstudy.report.document import Code
+from simstudy.report.document import Code, Document, publish
+from simstudy.report.findings import cautions, findings
+from simstudy.report.verdict.ranking import replicates_repeat
+from simstudy.store.status import notes
 from tests.cli.test_table_and_export import printed
 from tests.report import kinds
 from tests.summary import studies
@@ -114,6 +117,55 @@ def test_the_command_obeys_where(tmp_path, undrawn):
     assert "simstudy report STORE.zarr --where n=20" in text
     results.report(tmp_path / "again", where={"n": 20})
     assert len(results.failures()) == 2 and results.table().to_text().count("†")
+
+
+def seeded_at_zero(rng, size, k):
+    return (rng if k else np.random.default_rng(1)).normal(10, 1, (size, 50))
+
+
+def with_se(data):
+    value, variance = mean(data)
+    return value, np.sqrt(variance)
+
+
+def kinds_of_notes(results, **where):
+    return {note.kind for note in notes(results.narrowed(where).state)}
+
+
+def test_warnings_of_what_is_left_out_go_with_it(tmp_path):
+    parts = {"generate": seeded_at_zero, "factors": {"k": [0, 1]}, "samples": 1000}
+    run(study({"mean": mean, "slip": with_se}, **parts), tmp_path)
+    changed = study({"mean": mean, "slip": lambda data: with_se(data)}, **parts)
+    results = simstudy.run(changed, tmp_path / "store.zarr", workers=0, accept_changes="slip")
+    assert kinds_of_notes(results, k=1) == {"spread", "accepted change"}
+    assert kinds_of_notes(results, estimator="mean") == {"repeats"}
+    assert not list(cautions(results.narrowed({"k": 1, "estimator": "mean"}), []))
+    assert [replicates_repeat(results.narrowed({"k": k})) for k in (0, 1)] == [True, False]
+
+
+def test_a_cell_that_was_not_probed_is_not_taken_for_sound(tmp_path):
+    parts = {"factors": {"n": list(range(10, 20))}, "samples": 1000}
+    results = run(
+        study({"mean": mean}, generate=lambda rng, size: seeded_at_zero(rng, size, 0), **parts), tmp_path
+    )
+    assert not results.state.evidence["repeats"].all()
+    assert all(replicates_repeat(results.narrowed({"n": n})) for n in range(10, 20))
+    assert "seen in a cell that this report leaves out" in " ".join(cautions(results.narrowed({"n": 10}), []))
+
+
+@pytest.mark.parametrize(
+    ("name", "markdown", "page"),
+    [
+        ("<b>", "it. `simstudy prune` removes", "it. <code>simstudy prune</code> removes"),
+        ("`a`", r"estimator \`a\`.", "estimator `a`."),
+    ],
+)
+def test_a_warning_shows_commands_as_code_and_labels_as_text(name, markdown, page, tmp_path):
+    run(study({"mean": mean, name: mean}, factors={}, samples=2), tmp_path)
+    results = run(study({"mean": mean}, factors={}, samples=2), tmp_path)
+    written = publish(Document("", [findings(results, None)]), tmp_path / "report")
+    assert page in written.read_text("utf-8") and "<b>" not in written.read_text("utf-8")
+    assert markdown in written.with_name("README.md").read_text("utf-8")
 
 
 def test_the_code_for_another_target_keeps_the_selection(kind, tmp_path, undrawn):

@@ -29,11 +29,11 @@ def ratios(estimator=chi_square, **changes):
 def test_p_values_of_a_ratio_are_not_averaged_over_its_values(keep, tmp_path):
     results = run(ratios(keep=keep), tmp_path)
     overall = results.summary("rejection", by="estimator")
-    assert np.isnan(overall["value"].item()) and "Give the study `null`" in overall.attrs["notes"]
+    assert np.isnan(overall["value"].item()) and "Give the study the argument null" in overall.attrs["notes"]
     table = results.table(measures="rejection")
     power = np.mean([100 * stats.chi2.sf(stats.chi2.isf(0.05, n) / 2, n) for n in (10, 20)])
     assert table.to_frame()["rejection", "value"].tolist() == pytest.approx([5, power], abs=5)
-    assert "Give the study `null`" in " ".join(table.notes)
+    assert "Give the study the argument null" in " ".join(table.notes)
 
 
 @pytest.mark.slow

@@ -101,6 +101,21 @@ def test_estimators_that_are_named_are_compared_on_their_common_cells(dropped_es
     assert "§" not in table.to_text()
 
 
+def test_a_comparison_with_a_reference_is_over_the_cells_that_it_has(dropped_estimator):
+    mse = dropped_estimator.summary("mse", where={"n": 100})["value"].values.ravel()
+    table = dropped_estimator.table(measures=["relative_efficiency", "rmse"], reference="old")
+    frame = table.to_frame()
+    assert frame["relative_efficiency", "value"].tolist() == pytest.approx(100 * mse / mse[2])
+    assert "Comparisons with old leave out n = 30, where it has no results." in table.notes
+    assert frame["rmse", "value"].equals(dropped_estimator.table(measures="rmse").to_frame()["rmse", "value"])
+    by_n = dropped_estimator.summary("relative_efficiency@old", where={"estimator": "mean"})
+    assert by_n["value"].isnull().values.ravel().tolist() == [True, False] and "notes" not in by_n.attrs
+    narrow = dropped_estimator.narrowed({"estimator": "mean"}).summary(
+        "relative_efficiency@old", by="estimator"
+    )
+    assert narrow["value"].item() == pytest.approx(100 * mse[0] / mse[2])
+
+
 @pytest.mark.slow
 def test_a_dropped_estimator_does_not_win_by_its_easy_cells(dropped_estimator, tmp_path):
     text = readme(dropped_estimator, tmp_path)

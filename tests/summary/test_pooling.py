@@ -9,6 +9,7 @@ import pytest
 import simstudy
 from simstudy import survey
 from simstudy.report.findings import cautions
+from simstudy.report.sections import failures, study_size
 from simstudy.report.verdict.ranking import rank
 from simstudy.report.verdict.trust import Mark
 from tests.summary import studies
@@ -111,7 +112,29 @@ def test_draws_weigh_equally_and_are_the_same_for_all_estimators(tmp_path):
     alone = {"where": {"estimator": "capped"}}
     assert figures(results, "rmse", **alone) == pytest.approx(np.sqrt(mse[:, 0].mean().item()))
     assert figures(results, "rmse", "replicates", **alone) == 28
-    assert np.isnan(figures(results, "relative_efficiency@mean", **alone))
+    shared = mse[:2].mean("draw").values
+    assert figures(results, "relative_efficiency@mean", **alone) == pytest.approx(100 * shared[0] / shared[1])
+
+
+def test_failed_replicates_are_counted_in_a_pool(tmp_path):
+    estimators = {"mean": survey.RespondentMean(variance="linearized")}
+    results = studies.run(model(3, 20, 30, 5, rates=[0.75], estimators=estimators), tmp_path)
+    lost = int(np.isnan(errors_of(results)).sum())
+    assert lost and figures(results, ["bias", "rmse", "empirical_se"], "failed") == [lost] * 3
+    assert (
+        figures(results, None, "failed") == results.summary()["failed"].sum("draw").squeeze().values.tolist()
+    )
+    assert ")†" in results.table(measures="bias").to_text()
+    assert study_size(results) == "1 cell × 1 estimator, 3 draws a cell, 20 samples a draw"
+    assert set(failures(results).blocks[0].content.to_frame()["Cells"]) == {1}
+
+
+def test_a_table_that_pools_few_draws_says_so(one_each):
+    few = {"draw": [1, 2, 3]}
+    assert "With only 3 draws in a cell" in " ".join(one_each.table(measures="bias", where=few).notes)
+    assert "With only 3 draws" in one_each.summary("bias", by="estimator", where=few).attrs["notes"]
+    for table in (one_each.table(measures="bias"), one_each.table("draw", measures="bias", where=few)):
+        assert "With only" not in " ".join(table.notes)
 
 
 def test_a_factor_that_is_only_called_draw_is_averaged(tmp_path):

@@ -13,7 +13,7 @@ from simstudy.report.plots import common, style
 from simstudy.report.plots.common import NothingToDrawError
 from simstudy.report.plots.style import Figure
 from simstudy.report.verdict.ranking import Ranking, by_question, rank, replicates_repeat
-from simstudy.report.verdict.trust import BIAS_RATIO, Mark, yardsticks
+from simstudy.report.verdict.trust import BIAS_RATIO, Mark, dropped, yardsticks
 from simstudy.summary.comparison import overall_basis
 from simstudy.summary.selection import Where
 from simstudy.summary.stored import StoredResults
@@ -133,7 +133,8 @@ def _subject(ranking: Ranking) -> str:
 
 def _rows(results: StoredResults, marks: xr.DataArray) -> list[str]:
     names = marks["estimator"].to_numpy()
-    return [f"{name} (yardstick)" if name in yardsticks(results) else name for name in names]
+    roles = dict.fromkeys(dropped(results), "dropped") | dict.fromkeys(yardsticks(results), "yardstick")
+    return [f"{name} ({roles[name]})" if name in roles else name for name in names]
 
 
 def _cut(strip: Strip, most: int) -> Iterator[Strip]:

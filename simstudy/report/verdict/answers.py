@@ -8,7 +8,15 @@ import xarray as xr
 
 from simstudy.errors import counted
 from simstudy.report.verdict.ranking import Ranking, Verdict
-from simstudy.report.verdict.trust import BIASED, FAILED, TOLERATED_FAILURES, Mark, yardsticks
+from simstudy.report.verdict.trust import (
+    BIASED,
+    FAILED,
+    TOLERATED_FAILURES,
+    Mark,
+    dropped,
+    never_recommended,
+    yardsticks,
+)
 from simstudy.summary.comparison import compared_cells
 from simstudy.summary.criteria import Criterion
 from simstudy.summary.stored import StoredResults
@@ -77,7 +85,7 @@ def details(results: StoredResults, ranking: Ranking) -> str:
     if check is None or verdict.trusted:
         return ""
     worst = check.worst(ranking.trust.checked["value"], results.factors)[usable].to_series()
-    if (rivals := check.sign * worst.drop(yardsticks(results), errors="ignore").dropna()).empty:
+    if (rivals := check.sign * worst.drop(never_recommended(results), errors="ignore").dropna()).empty:
         return ""
     nearest = str(rivals.idxmin())
     opening = f"In this run, {label(nearest)} has the {check.best} worst-case {noun(check)}. "
@@ -87,11 +95,13 @@ def details(results: StoredResults, ranking: Ranking) -> str:
 def obstacle(results: StoredResults, ranking: Ranking, verdict: Verdict) -> str:
     """Say why a verdict recommends no estimator."""
     marks, is_power = verdict.marks, ranking.is_of_tests
-    rivals = marks.drop_sel(estimator=yardsticks(results), errors="ignore")
+    rivals = marks.drop_sel(estimator=never_recommended(results), errors="ignore")
     incomplete = (rivals == Mark.INCOMPLETE).any([name for name in rivals.dims if name != "estimator"])
     if not marks.size or not (verdict.figures["cells"].any() or marks.any() or is_power):
         return "there are no results to compare"
     if not rivals.size:
+        if marks["estimator"].isin(dropped(results)).any():
+            return "those that could be compared were dropped from the study"
         return "there are only yardsticks"
     if incomplete.all():
         return "every one lacks results in some cells"
@@ -165,7 +175,7 @@ def _recommendation(results: StoredResults, ranking: Ranking) -> str:
     verdict, criterion, check = ranking.overall, ranking.criterion, ranking.trust.check
     leaders, ranked = verdict.leaders, len(verdict.leaders) + len(verdict.behind)
     holds = "keeps its size" if ranking.is_of_tests else "has intervals that hold"
-    if len(set(verdict.marks["estimator"].to_numpy()) - set(yardsticks(results))) == 1:
+    if len(set(verdict.marks["estimator"].to_numpy()) - set(never_recommended(results))) == 1:
         only = f"There is only one {kind(ranking)} to judge: {label(leaders[0])}."
         return f"{only} It {holds} in every cell." if check else only
     opening = f"{_best(ranking)}: {either(leaders)}."
@@ -284,7 +294,9 @@ def _by_scenario(ranking: Ranking) -> Iterator[str]:
     verdicts = ranking.by_level.items()
     if not (groups := grouped((choice(v), level) for level, v in verdicts if v.leaders)):
         return
-    yield f"{_best(ranking)} by {ranking.factor}{_spelled_out(groups) or ': see the table below'}."
+    # A number needs the name of its factor, as in "mean for n = 100".
+    named = "" if all(isinstance(level, str) for level in ranking.by_level) else f"{ranking.factor} = "
+    yield f"{_best(ranking)} by {ranking.factor}{_spelled_out(groups, named) or ': see the table below'}."
     some_bias = grouped(
         (name, level)
         for level, verdict in verdicts
@@ -293,9 +305,9 @@ def _by_scenario(ranking: Ranking) -> Iterator[str]:
         and not _is_biased(verdict, name)
     )
     if rest := [level for level, verdict in verdicts if not verdict.leaders]:
-        yield f"There is none for {listing(rest)}."
+        yield f"There is none for {named}{listing(rest)}."
     if some_bias:
-        places = [f"{label(name)} for {listing(levels)}" for name, levels in some_bias.items()]
+        places = [f"{label(name)} for {named}{listing(levels)}" for name, levels in some_bias.items()]
         yield f"Some bias remains in {_clauses(places)}."
 
 
@@ -348,7 +360,7 @@ def _clauses(clauses: list[str]) -> str:
     return "; ".join(clauses)
 
 
-def _spelled_out(groups: dict[str, list[Any]]) -> str:
+def _spelled_out(groups: dict[str, list[Any]], prefix: str = "") -> str:
     """Write groups as in ": ratio for a and b; mean for c", or return "" if there are too many."""
-    parts = [f"{chosen} for {listing(members)}" for chosen, members in groups.items()]
+    parts = [f"{chosen} for {prefix}{listing(members)}" for chosen, members in groups.items()]
     return f": {'; '.join(parts)}" if len(parts) <= _MOST_GROUPS else ""

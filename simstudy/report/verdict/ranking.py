@@ -11,7 +11,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from simstudy.report.verdict.trust import FAILED, PASSED, ROUNDING, Mark, Trust, bound, trust_of, yardsticks
+from simstudy.report.verdict.trust import (
+    FAILED,
+    PASSED,
+    ROUNDING,
+    Mark,
+    Trust,
+    bound,
+    never_recommended,
+    trust_of,
+    yardsticks,
+)
 from simstudy.store.slips import repeating
 from simstudy.study.mcse import mcse
 from simstudy.summary.comparison import compared_cells
@@ -28,7 +38,10 @@ _MOST_SCENARIOS = 12
 
 @dataclass(frozen=True)
 class Verdict:
-    """The estimators, sorted by what can be said of them in a set of cells. Yardsticks are in no list."""
+    """The estimators, sorted by what can be said of them in a set of cells.
+
+    Yardsticks and dropped estimators are in no list.
+    """
 
     trusted: list[str]
     """Those that hold in every cell. If nothing could be checked, all that have enough results."""
@@ -169,7 +182,7 @@ def _verdict(
     marks, names = trust.marks.isel(at), figures["estimator"].to_numpy()
     grid = _by_estimator(marks)
     is_yardstick = np.isin(names, yardsticks(results))
-    rivals = ~is_yardstick & ~(grid == Mark.INCOMPLETE).any(axis=0)
+    rivals = ~np.isin(names, never_recommended(results)) & ~(grid == Mark.INCOMPLETE).any(axis=0)
     unfailed = rivals & np.isin(grid, [Mark.UNCHECKED, Mark.UNCLEAR, *PASSED]).all(axis=0)
     doubtful = unfailed & (grid == Mark.UNCLEAR).any(axis=0)
     trusted = rivals if trust.check is None else unfailed & ~doubtful & grid.any(axis=0)

@@ -107,6 +107,20 @@ def yardsticks(results: StoredResults) -> list[str]:
     return [name for name, part in parts.items() if part.get("yardstick") and name in selected]
 
 
+def dropped(results: StoredResults) -> list[str]:
+    """Return the estimators that the latest study no longer has, unless the user has named them."""
+    manifest, selection = results.manifest, results.select()
+    if "estimator" in selection.named:
+        return []
+    positions = [at for at in selection.positions["estimator"] if at not in manifest.asked["estimator"]]
+    return [str(manifest.labels["estimator"][at]) for at in positions]
+
+
+def never_recommended(results: StoredResults) -> list[str]:
+    """Return the estimators that are shown and judged, but are no rivals of the others."""
+    return list(dict.fromkeys([*yardsticks(results), *dropped(results)]))
+
+
 def bound(results: StoredResults, risk: float, claims: int) -> float:
     """Return a critical value, in MCSEs, for a number of one-sided `claims` with Bonferroni's correction.
 
@@ -202,7 +216,7 @@ def _failed_share(figures: xr.Dataset) -> xr.DataArray:
 def _lacking(results: StoredResults, given: xr.Dataset, lost: xr.DataArray) -> xr.DataArray:
     """Tell where an estimator has no result in a cell that was begun, or has far fewer than a rival."""
     has_any = given["replicates"] > 0
-    rivals = has_any & ~given["estimator"].isin(yardsticks(results))
+    rivals = has_any & ~given["estimator"].isin(never_recommended(results))
     fewest = lost.where(rivals, 1).reduce(np.min, "estimator", initial=1)
     falls_short = ~has_any | given["has_gaps"] | (lost - fewest > TOLERATED_FAILURES)
     return (given["cells"] > 0).any("estimator") & falls_short
