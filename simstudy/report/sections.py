@@ -220,7 +220,7 @@ def _levels(results: StoredResults) -> Iterator[str]:
     if not has_tests(results):
         return
     yield f"Tests reject at the level alpha = {100 * manifest.alpha:g}%."
-    draws, is_run = _draw_axis(results), results.state.wanted.any(axis=-1)
+    draws, is_run = _draw_axis(results), np.asarray(results.state.wanted.any(axis=-1))
     nulls = np.where(is_run, results.nulls, -1).max(axis=draws)[is_run.any(axis=draws)]
     if (nulls >= 0).any():
         rule = "holds" if manifest.null is not None else "is taken to hold where the truth is 0, which is"

@@ -81,7 +81,7 @@ class Basis:
     def notes(self) -> Iterator[str]:
         """Yield the sentences that name the cells that are left out, and those that some averages lack."""
         left_out, unmatched, used = (
-            each.any(axis=-1, keepdims=True)
+            np.asarray(each.any(axis=-1, keepdims=True))
             for each in (self.left_out & ~self._unmatched, self._unmatched, self.used)
         )
         if left_out.any():
