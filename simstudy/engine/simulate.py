@@ -21,8 +21,8 @@ from simstudy.engine.global_rng import GlobalGenerators, generators_in, generato
 from simstudy.engine.inputs import Input, InputLog, forget_cached
 from simstudy.engine.outcome import Outcome
 from simstudy.engine.piece import Piece
-from simstudy.engine.probes.axis import reject_wrong_axes
-from simstudy.engine.probes.findings import note_spreads, probe
+from simstudy.engine.probes.axis import AxisCheck
+from simstudy.engine.probes.findings import is_suspect, note_spreads, probe
 from simstudy.engine.probes.probe import clock
 from simstudy.engine.process import keep_freed_memory, one_blas_thread
 from simstudy.engine.slips import findings_in
@@ -48,15 +48,14 @@ class Simulator:
     def __init__(self, study: Study, watch: Watch | None = None) -> None:
         keep_freed_memory()
         forget_cached(held_by(study))
-        for _, _, function in study.functions():
-            if not isinstance(function, Compiled):
-                refresh_jitted(getattr(function, "function", function), set())
+        refresh_jitted([part for part in held_by(study) if not isinstance(part, Compiled)])
         self.study, self.watch = study, watch or Watch()
         self._inputs, self._is_scoring = InputLog(self._reader), False
         self._prepared_from: dict[Cell, set[Input]] = {}
         """The inputs that were read to prepare each cell, since later spans may use the same setting."""
         self._functions = {role: self._function(role) for role in ("prepare", "block", "generate", "truth")}
         self._estimands = Estimands(study.target_labels, self._functions["truth"] or study.truth)
+        self._axes = AxisCheck(self._estimands)
         self._estimators = [pair for key, f in study.estimators.items() for pair in self._estimator(key, f)]
         """For each of the study's estimator labels, its function and its position among that one's labels."""
         self.source = functools.lru_cache(maxsize=2)(self._source)
@@ -82,7 +81,7 @@ class Simulator:
 
         def compute(log: WarningLog) -> tuple[Piece, list[Column]]:
             piece = self._piece(cell, start, log).compute(self._estimators_of(columns), stop, hold=True)
-            reject_wrong_axes(piece, self._estimands, log)
+            self._axes.reject_wrong(piece, log)
             return piece, [self._column(piece, column) for column in columns]
 
         return self.guarded(compute)
@@ -100,7 +99,7 @@ class Simulator:
             try:
                 piece, began = self._piece(span.cell, start, log), clock()
                 piece.compute(estimators, stop, deadline, digests=needs_witness)
-                reject_wrong_axes(piece, self._estimands, log)
+                self._axes.reject_wrong(piece, log)
                 columns = [self._column(piece, column) for column in span.columns]
                 with self._scoring():
                     tallier.add(columns, piece.shape, self._seconds(piece, span.columns))
@@ -113,7 +112,7 @@ class Simulator:
                 witnesses = _witnesses(piece, columns, tallier)
                 findings, by_column = findings_in(witnesses), list(map(self._estimator_of, span.columns))
                 note_spreads(findings, by_column, columns)
-                if span.probed:
+                if span.probed or is_suspect(piece, log):
                     pieces = max(self.study.samples / max(piece.shape[0], piece.grain), 1)
                     probe(findings, piece, by_column, pieces * (clock() - began), log)
             if piece.stop < stop or time.monotonic() > deadline or tallier.nbytes > max_bytes:

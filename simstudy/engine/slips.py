@@ -28,6 +28,8 @@ class Spread(IntEnum):
     VARIANCE = 0
     STANDARD_ERROR = 1
     BUILT_IN = 2
+    NAMED_VARIANCE = 3
+    """Its code says `variance=`, so the order of a pair cannot have been misunderstood."""
 
 
 class Findings(NamedTuple):

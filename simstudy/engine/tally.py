@@ -32,7 +32,7 @@ class Span(NamedTuple):
     witness_at: int = -1
     """If the span starts at this sample, its tally must include witnesses."""
     probed: bool = False
-    """Whether the study's code is to be probed for slips when the witnesses are taken."""
+    """Whether the study's code gets all the probes for slips when the witnesses are taken."""
 
     @property
     def size(self) -> int:

@@ -62,6 +62,8 @@ class Walk:
         """The packages that the user's functions import as they run."""
         self.caches: list[Any] = []
         """The user's functions that were met under `functools.cache` or `lru_cache`."""
+        self.jitted: list[Any] = []
+        """The functions that were met under `numba.njit` or `numba.jit`."""
         self.found_code = False
         """Whether the code of any user's function was read."""
         self._estimator = getattr(estimator, "function", estimator)
@@ -131,6 +133,8 @@ class Walk:
         if hasattr(type(value), "__get__") and hasattr(value, "__wrapped__"):  # lru_cache, njit, staticmethod
             if hasattr(type(value), "cache_clear") and self._is_users(getattr(value, "__module__", None)):
                 self.caches.append(value)
+            if type(value).__name__ == "CPUDispatcher":
+                self.jitted.append(value)
             return value.__wrapped__
         if type(value) is dict:
             return list(value.items())

@@ -1,6 +1,7 @@
 """Warn of slips in a study's code, from what its store holds: the sums, and the findings of probes."""
 
 from collections.abc import Iterator
+from enum import IntEnum
 from typing import Literal
 
 import numpy as np
@@ -90,40 +91,60 @@ def slips(manifest: Manifest, evidence: np.ndarray) -> Iterator[tuple[Kind, str]
         if manifest.is_imported:
             continue
         by_target = np.moveaxis(own, -2, 0) if manifest.has_targets else [own]
-        if any(_mistaken(each, Spread.VARIANCE) for each in by_target):
-            yield (
-                "spread",
-                f"The variances of the estimator {name!r} look like standard errors: their mean is near the "
-                "empirical SE, and far from its square. If they are, its intervals and tests are wrong. "
-                "Return `simstudy.Estimate(value, se=...)`.",
-            )
-        if any(_mistaken(each, Spread.STANDARD_ERROR) for each in by_target):
-            yield (
-                "spread",
-                f"The standard errors of the estimator {name!r} look like variances: they are near the "
-                "square of the empirical SE. If they are, its intervals and tests are wrong. "
-                "Return `simstudy.Estimate(value, variance=...)`.",
-            )
+        for given in (Spread.VARIANCE, Spread.NAMED_VARIANCE, Spread.STANDARD_ERROR):
+            doubt = max(_mistaken(each, given) for each in by_target)
+            if doubt > (_Doubt.OPEN if given == Spread.NAMED_VARIANCE else _Doubt.NONE):
+                yield "spread", _wrong_spread(name, given, doubt)
 
 
-def _mistaken(evidence: np.ndarray, given: Spread) -> bool:
+class _Doubt(IntEnum):
+    """How strongly an estimator's variances look like standard errors, or the other way round."""
+
+    NONE = 0
+    OPEN = 1
+    """They fit, but a poor variance estimator could have landed there by chance."""
+    STRONG = 2
+    """They fit in every cell, and follow the empirical SE between cells as no constant factor would."""
+
+
+def _mistaken(evidence: np.ndarray, given: Spread) -> _Doubt:
     """Whether what one estimator gave as variances are standard errors, or the other way round.
 
-    That must fit most cells. It must also fit them as well as the sound explanation does, that the variances
-    are too large or too small by a constant factor.
+    The rival explanation is that the variances are too large or too small by a constant factor. If the cells
+    refute that, the slip must fit most of them. Otherwise it must fit them all, and as well as its rival.
     """
     cells = evidence[(evidence["spread"] == given) & (evidence["samples"] >= _FEWEST_SAMPLES)]
     with np.errstate(all="ignore"):
         stated, actual = 2 * np.log(cells["model_se"]), np.log(cells["empirical_se"])
     known = np.isfinite(stated) & np.isfinite(actual)
     stated, actual, error = stated[known], actual[known], 1 / np.sqrt(2 * cells["samples"][known])
-    as_given = stated - 2 * actual
-    mended = stated - actual if given == Spread.VARIANCE else stated / 4 - actual
+    scale = 2 if given == Spread.STANDARD_ERROR else 1  # Errors are compared in the numbers as given.
+    as_given, mended = stated - 2 * actual, stated / scale**2 - actual
     fits = np.abs(mended) < _ALIKE + 2 * error
     if not (fits & (np.abs(as_given) > np.log(_APART))).any():
-        return False
-    scale = 1 if given == Spread.VARIANCE else 2  # In both cases, compare errors in the numbers as given.
-    return bool(fits.mean() > 0.5 and mended.std() * scale <= as_given.std() / scale + error.mean())
+        return _Doubt.NONE
+    lead = as_given.std() / scale - mended.std() * scale
+    if lead > _ALIKE + 2 * error.mean() and fits.mean() > 0.5:
+        return _Doubt.STRONG if fits.all() else _Doubt.OPEN
+    fits_all = (np.abs(mended) < _ALIKE + 4 * error).all()  # One cell of many may stray by chance.
+    return _Doubt.OPEN if fits_all and fits.mean() > 0.5 and lead >= -error.mean() else _Doubt.NONE
+
+
+def _wrong_spread(name: object, given: Spread, doubt: _Doubt) -> str:
+    if given == Spread.STANDARD_ERROR:
+        taken, seem, keyword = "standard errors", "variances", "variance"
+        sign = "they are near the square of the empirical SE"
+    else:
+        taken, seem, keyword = "variances", "standard errors", "se"
+        sign = "their mean is near the empirical SE, and far from its square"
+    cure = f"its intervals and tests are wrong: return `simstudy.Estimate(value, {keyword}=...)`."
+    if doubt == _Doubt.STRONG:
+        return f"The {taken} of the estimator {name!r} look like {seem}: {sign}. If they are, {cure}"
+    answer = " If not, say so with `variance=...`." if given == Spread.VARIANCE else ""
+    return (
+        f"Does the estimator {name!r} return {seem} in place of {taken}? They look like {seem}, since "
+        f"{sign}, but poor {taken} can land there by chance. If it does, {cure}{answer}"
+    )
 
 
 def _not_as_in_python(what: str, manifest: Manifest, samples: np.ndarray) -> str:

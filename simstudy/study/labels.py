@@ -19,15 +19,24 @@ def tidy(label: Label) -> Label:
     return short if abs(short - label) <= 8e-15 * max(abs(label), 1) else label
 
 
-def rounded_zero(levels: Sequence[Label]) -> float | None:
-    """The level that is 0 but for rounding, such as the middle one of `np.arange(-0.3, 0.31, 0.1)`, if any.
+def as_meant(levels: Sequence[Label]) -> list[Label]:
+    """A factor's levels without their rounding errors. A tiny level becomes 0 only if it is such an error."""
+    return [
+        tidy(level) if not isinstance(level, float) or tidy(level) != 0 or _is_residue(i, levels) else level
+        for i, level in enumerate(levels)
+    ]
 
-    It must be one of three evenly spaced levels. Otherwise it may be meant, as a tolerance is.
+
+def _is_residue(position: int, levels: Sequence[Label]) -> bool:
+    """Whether a tiny level is what rounding has left of 0, as in `np.arange(-0.3, 0.31, 0.1)`.
+
+    It must be one of three evenly spaced levels. It must also lie across 0 from some level, or be just what
+    the steps from the first level add up to. Otherwise it may be meant, as in `np.linspace(eps, 1, 3)`.
     """
-    tiny = [level for level in levels if isinstance(level, float) and tidy(level) == 0]
-    others = {tidy(float(level)) for level in levels if not isinstance(level, str) and tidy(level) != 0}
-    if len(tiny) != 1 or tiny[0] == 0 or not others:
-        return None
-    step = min(map(float, others), key=abs)
-    is_spaced = any(math.isclose(float(other), times * step) for other in others for times in (-1, 2))
-    return tiny[0] if is_spaced and abs(step) > 1e9 * abs(tiny[0]) else None
+    numbers = [float(level) if isinstance(level, int | float) else math.nan for level in levels]
+    tiny, others = numbers[position], [n for n in numbers if tidy(n) != 0 and not math.isnan(n)]
+    step = min(others, key=abs, default=0)
+    is_spaced = any(math.isclose(other, times * step) for other in others for times in (-1, 2))
+    sums = (numbers[0] + i * (numbers[1] - numbers[0]) == numbers[i] for i in range(2, position + 1))
+    is_reached = position > 1 and all(sums)
+    return is_spaced and abs(step) > 1e9 * abs(tiny) and (is_reached or any(n * tiny < 0 for n in others))

@@ -10,10 +10,9 @@ import numpy as np
 from simstudy.study import checks
 from simstudy.study.arguments import ByName
 from simstudy.study.conditions import holds
-from simstudy.study.labels import Label, rounded_zero
+from simstudy.study.labels import Label
 from simstudy.study.mcse import Precision
 from simstudy.study.measures import Catalogue
-from simstudy.study.named import values_reached
 
 Cell = tuple[int, ...]
 """The position of a cell's level in each factor."""
@@ -162,7 +161,7 @@ class Study:
     def levels(self) -> dict[str, list[Any]]:
         """Each factor's values, which functions receive in place of the labels."""
         return {
-            name: list(levels.values()) if isinstance(levels, Mapping) else self._as_meant(self.labels[name])
+            name: list(levels.values()) if isinstance(levels, Mapping) else self.labels[name]
             for name, levels in self.factors.items()
         }
 
@@ -243,20 +242,6 @@ class Study:
         yield from (("estimator", f"estimator {name!r}", f) for name, f in self.estimators.items())
         yield from (("measure", f"measure {name!r}", f) for name, f in self.measures.items())
 
-    def _as_meant(self, labels: list[Label]) -> list[Label]:
-        """A factor's plain levels, with 0 for one that is 0 but for rounding.
-
-        Its label stays as it is, since streams and stores know it by that. So does the level itself if the
-        study's code holds it, perhaps as the key of a table.
-        """
-        if (zero := rounded_zero(labels)) is None:
-            return labels
-        code = (f for role, _, f in self.functions() if role not in ("exclude", "null", "measure"))
-        named = (value for f in code for _, value in values_reached(getattr(f, "function", f)))
-        if any(_holds_number(value, zero) for value in named):
-            return labels
-        return [0.0 if label == zero else label for label in labels]
-
 
 def labels_in(key: str | tuple[str, ...]) -> tuple[str, ...]:
     """The labels that one key of `estimators` stands for."""
@@ -266,15 +251,6 @@ def labels_in(key: str | tuple[str, ...]) -> tuple[str, ...]:
 def kept_responses(keep: str, responses_per_sample: int) -> int:
     """The number of each sample's replicates that a store keeps."""
     return {"first": 1, "all": responses_per_sample, "none": 0}[keep]
-
-
-def _holds_number(value: Any, number: float) -> bool:
-    """Whether `number` is `value`, or is among its items or keys."""
-    if isinstance(value, np.ndarray):
-        return value.dtype.kind == "f" and bool((value == number).any())
-    if isinstance(value, Mapping | list | tuple | set):
-        return any(_holds_number(item, number) for item in value)
-    return isinstance(value, float) and value == number
 
 
 def _plain(label: Any) -> Any:

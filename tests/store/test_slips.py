@@ -29,7 +29,7 @@ def times(factor):
 def test_only_the_estimator_that_returned_standard_errors_is_named(run, tmp_path, caplog):  # noqa: F811
     run(study({"slip": with_se, "sound": times(1)}))
     (text,) = status_of(simstudy.Results(tmp_path / "s.zarr").state)["notes"]
-    assert "'slip' look like standard errors" in text and text in caplog.text
+    assert "Does the estimator 'slip' return standard errors" in text and text in caplog.text
 
 
 SLIPS = {
@@ -37,6 +37,7 @@ SLIPS = {
     "levels": study({"e": with_se}, n=[5, 50, 200]),
     "looped": study({"e": per_replicate(with_se)}, samples=200),
     "response sets": study({"e": with_se}, responses_per_sample=2),
+    "by keyword": study({"e": lambda d: Estimate(d.mean(axis=-1), variance=with_se(d)[1])}, n=[10, 200]),
     "no truth": study({"e": with_se}, truth=None),
     "one target of one label": study(
         {
@@ -53,7 +54,8 @@ SLIPS = {
 @pytest.mark.parametrize("case", cases(SLIPS))
 def test_standard_errors_as_variances(run, case):  # noqa: F811
     (text,) = slips_in(run(SLIPS[case]))
-    assert "'e' look like standard errors" in text
+    assert "'e'" in text and "look like standard errors" in text
+    assert ("?" in text) == (case not in ("levels", "by keyword"))  # One cell cannot tell.
 
 
 def test_variances_as_standard_errors(run):  # noqa: F811
@@ -62,6 +64,8 @@ def test_variances_as_standard_errors(run):  # noqa: F811
 
 
 SOUND = {
+    "named as variance": study({"e": lambda d: Estimate(d.mean(axis=-1), variance=times(7)(d)[1])}),
+    "right in most cells by chance": study({"e": times(7)}, n=[45, 50, 55, 150]),
     "too large or small": study({str(c): times(c) for c in (0, 0.01, 0.3, 1, 2, 3, 20, 100)}),
     "right in one cell by chance": study({"e": times(7)}, n=[25, 50, 100]),
     "named as se": study({"e": lambda d: Estimate(d.mean(axis=-1), se=7**0.5 * with_se(d)[1])}),

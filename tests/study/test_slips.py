@@ -79,26 +79,53 @@ def test_a_level_that_is_zero_but_for_rounding_gives_a_size(run, null):
     assert np.isnan(results.summary("relative_bias")["value"].squeeze()).values.tolist() == list(shift == 0)
 
 
-def test_functions_get_that_zero_and_the_other_levels_as_they_were(run):
-    found = run(study(STEPS, generate=lambda rng, size, d: np.full((size, 1), d))).replicates()
-    assert found["estimate"].isel(sample=0).values.ravel().tolist() == [*STEPS[:3], 0, *STEPS[4:]]
-    assert found["d"].values.tolist() == STEPS.tolist()
+EPS = np.finfo(float).eps
 
 
-@pytest.mark.slow
-def test_a_store_whose_functions_got_the_rounding_error_grows_and_keeps_its_replicates(run, monkeypatch):
-    steps = study(STEPS, null=lambda d: d == 0, samples=100)
-    with monkeypatch.context() as released:
-        released.setattr("simstudy.study.study.rounded_zero", lambda levels: None)
-        before = run(steps.replace(null=lambda d: False))
-        estimates = before.replicates()["estimate"]
-        assert (before.replicates()["truth"].isel(d=3) == STEPS[3]).all()
-    grown = run(steps.replace(samples=600))
-    assert grown.replicates(samples=100)["estimate"].equals(estimates)
-    assert grown.summary("size", by="estimator")["replicates"].item() == 600
-    assert np.isnan(grown.summary("relative_bias", where={"d": 0})["value"].item())
-    fresh = run(steps.replace(samples=600), "fresh")
-    assert fresh.replicates()["estimate"].drop_isel(d=3).equals(grown.replicates()["estimate"].drop_isel(d=3))
+@pytest.mark.parametrize("levels", [STEPS, np.linspace(EPS, 1, 3), [2**-60, 0.1, 0.2]])
+def test_functions_get_the_levels_exactly_as_given(run, levels):
+    echo = study(
+        levels,
+        prepare=lambda d: d,
+        generate=lambda rng, size, d: np.full(size, d),
+        estimators={"e": lambda data, d, setting: (data == d) * (setting == d) * np.log2(abs(d))},
+        truth=None,
+    )
+    found = run(echo).replicates()["estimate"].isel(sample=0).values.ravel()
+    np.testing.assert_allclose(found, np.log2(np.abs(levels)), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("levels", "zeros"),
+    [
+        (STEPS, 1),
+        (STEPS[:4], 1),
+        (np.arange(0.4, -0.05, -0.1), 1),
+        (np.linspace(EPS, 1, 3), 0),
+        (np.linspace(1, EPS, 3), 0),
+        ([2**-60, 0.1, 0.2], 0),
+        ([EPS], 0),
+    ],
+)
+def test_conditions_take_only_a_residue_of_rounding_for_zero(levels, zeros):
+    assert (~study([*levels, 9], exclude=lambda d: d in (0, 9)).included).sum() == zeros + 1
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [
+        lambda d: d >= STEPS[3],
+        lambda d: d < STEPS[4],
+        lambda d: d in (0.1 * 3, 0.5),
+        lambda d, q: d == 1 - q,
+        lambda d: 1 / d > 5,
+    ],
+)
+def test_conditions_on_exact_numbers_stay_exact(condition):
+    levels, more = [*STEPS.tolist(), 0.1 * 3, 1 - 0.9, 0.5], {"q": [0.9, 0.5]}
+    levels = [d for d in levels if d not in STEPS[[4, 6]]]
+    exact = [[condition(*(d, q)[: condition.__code__.co_argcount]) for q in more["q"]] for d in levels]
+    assert (~study(levels, more=more, exclude=condition).included).tolist() == exact
 
 
 def test_code_that_knows_the_exact_levels_still_finds_them(run):

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from simstudy.engine.calls.snapshot import snapshot
+from simstudy.engine.calls.snapshot import is_users_jitted, snapshot
 from simstudy.engine.failures import CompileError
 from simstudy.engine.global_rng import GlobalGenerators
 from simstudy.kernels import loading
@@ -108,6 +108,7 @@ class CellContext:
                 f"compiled code cannot take `{min(asked)}`. Use `rng`, or remove compile=True."
             )
         named = bound.taken({**self.arguments, "rng": None, **given})
+        named |= {name: snapshot(value) for name, value in named.items() if is_users_jitted(value)}
         keys = self.streams.keys(function.purpose)
         return self._watched(lambda block, *more: loop(function.snapshot, named, keys, *more), function)
 

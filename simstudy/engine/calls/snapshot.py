@@ -6,6 +6,8 @@ one of those values has changed. Where Python code calls a function that the use
 compiled again instead.
 """
 
+import contextlib
+import sys
 import threading
 import weakref
 from collections import OrderedDict
@@ -16,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.fingerprint.hashes import fingerprint
+from simstudy.fingerprint.walk import Walk
 from simstudy.kernels import is_helper
 from simstudy.study.named import closure_of, globals_of, names_in, users_function, values_reached
 
@@ -42,25 +45,45 @@ def snapshot(function: Any) -> Any:
         return _snapshots[key]
 
 
-def refresh_jitted(function: Any, seen: set[Any]) -> None:
-    """Compile again each jitted function that `function` reaches, unless its values are known to be the same.
+def refresh_jitted(parts: list[Any]) -> None:
+    """Compile again each jitted function that `parts` reach, unless its values are known to be the same."""
+    keys: dict[Any, Hashable] = {}
 
-    `seen` collects those that have been dealt with. A function comes after those that it calls.
-    """
-    for _, value in values_reached(function):
-        if is_users_jitted(value) and value not in seen:
-            seen.add(value)
-            refresh_jitted(value.py_func, seen)
-            with _lock:
-                key = _ingredients(value)
-                if value.signatures and _compiled_from.get(value) != key:
-                    value.recompile()
-                _compiled_from[value] = key
+    def refresh(jitted: Any) -> Hashable:
+        """A function comes after those that it calls, since its machine code includes theirs."""
+        if jitted not in keys:
+            keys[jitted] = None
+            called = [*_jitted_in(jitted.py_func), *_jitted_arguments(jitted)]
+            keys[jitted] = key = _ingredients(jitted), tuple(map(refresh, called))
+            if jitted.signatures and _compiled_from.get(jitted) != key:
+                jitted.recompile()
+            _compiled_from[jitted] = key
+        return keys[jitted]
+
+    for jitted in _jitted_in(parts):
+        with _lock:
+            refresh(jitted)
 
 
 def is_users_jitted(value: Any) -> bool:
     """Whether `value` is a function that the user has decorated with `numba.njit` or `numba.jit`."""
     return type(value).__name__ == "CPUDispatcher" and users_function(value) is not None
+
+
+def _jitted_in(part: Any) -> list[Any]:
+    """The user's jitted functions that `part` names or holds, in whatever container or object."""
+    if "numba" not in sys.modules:
+        return []
+    return list(filter(is_users_jitted, Walk(trust_revisions=False).through(part).jitted))
+
+
+def _jitted_arguments(jitted: Any) -> list[Any]:
+    """The user's jitted functions that have been passed to this one, and so were compiled into it."""
+    found = []
+    for kind in (kind for signature in jitted.signatures for kind in signature):
+        with contextlib.suppress(AttributeError, ReferenceError):
+            found.append(kind.dispatcher)
+    return list(filter(is_users_jitted, found))
 
 
 def _ingredients(function: Any) -> Hashable:

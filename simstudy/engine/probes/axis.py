@@ -1,13 +1,14 @@
 """Notice a vectorized function that runs down the wrong axis of its data.
 
-Usually the shape of its result gives it away. But if n equals the number of samples in a block, or the number
-of response sets, the wrong axis gives the right shape. Only in such a cell is the function probed. It is
-wrong if it fails on fewer samples, and if its result for one sample also depends on the other samples.
+Usually the shape of its result gives it away. But the wrong axis gives the right shape if it is as long as
+the number of samples in a block, or of response sets. That axis may be one of the data, or one that the
+function makes, as by slicing or resampling. So each function is tried on a few samples. It is wrong if it
+fails on those, and if its result for one sample also depends on the other samples.
 """
 
 import dataclasses
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,28 +34,48 @@ Apply = Callable[[DataSource, Any, int], Figures | None]
 """Calls a function on some data, with the streams of a block. It gives None if the function fails."""
 
 
-def reject_wrong_axes(piece: Piece, estimands: Estimands, log: WarningLog) -> None:
-    """Turn the results of estimators that ran down the wrong axis into errors. Raise if the truth did."""
-    source, truth = piece.source, estimands.truth
-    functions = [
-        f for f, result in piece.results.items() if mode_of(f) is VectorizedCalls and _has_figures(result)
-    ]
-    if isinstance(truth, StudyFunction) and "data" in truth.bound.names and not truth.bound.looped:
-        functions.append(truth)
-    if not (functions and (dimensions := _ambiguous(piece))):
-        return
-    if unknown := [function for function in functions if function not in source.wrong_axes]:
-        _detach(piece)
+class AxisCheck:
+    """Checks the functions of one study, and remembers what need not be checked again in other cells."""
+
+    def __init__(self, estimands: Estimands) -> None:
+        self._estimands = estimands
+        self._sound: set[Hashable] = set()
+        """Each function that was found sound, with its levels and the shapes of its data."""
+
+    def reject_wrong(self, piece: Piece, log: WarningLog) -> None:
+        """Turn the results of estimators that ran down the wrong axis into errors. Raise if the truth did."""
+        source, truth = piece.source, self._estimands.truth
+        functions = [
+            f for f, result in piece.results.items() if mode_of(f) is VectorizedCalls and _has_figures(result)
+        ]
+        if isinstance(truth, StudyFunction) and "data" in truth.bound.names and not truth.bound.looped:
+            functions.append(truth)
+        if not piece.has_data or hasattr(type(piece.data.data), "replicate"):  # Those are a survey's.
+            return
+        for function in functions:
+            if function not in source.wrong_axes:
+                source.wrong_axes[function] = self._wrong_axis(function, piece, log)
+            if dimension := source.wrong_axes[function]:
+                if function is truth:
+                    raise ValueError(f"truth {_explanation(source, dimension)}")
+                _make_error(piece, function, WrongReturnError(_explanation(source, dimension)))
+
+    def _wrong_axis(self, function: StudyFunction, piece: Piece, log: WarningLog) -> str:
+        """The dimension across which a function wrongly works, or ""."""
+        source, names = piece.source, function.bound.names
         shapes = [shape_of(array) for array in arrays_in(piece.data.whole)]
-        for f in unknown:
-            apply = _of_truth(estimands, log) if f is truth else _of_estimator(f, estimands, log)
-            wrong = (name for name in dimensions if _runs_down(name, apply, source, shapes, log))
-            source.wrong_axes[f] = next(wrong, "")
-    for function in functions:
-        if dimension := source.wrong_axes[function]:
-            if function is truth:
-                raise ValueError(f"truth {_explanation(source, dimension)}")
-            _make_error(piece, function, WrongReturnError(_explanation(source, dimension)))
+        labels = source.context.streams.labels
+        levels = [label for name, label in labels.items() if names & {name, "setting"}]
+        if (case := (function, source.size, *shapes, *levels)) in self._sound:
+            return ""
+        _detach(piece)
+        is_truth = function is self._estimands.truth
+        apply = _of_truth(self._estimands, log) if is_truth else _of_estimator(function, self._estimands, log)
+        doubtful = [name for name in _DIMENSIONS if _is_doubtful(name, apply, piece, shapes, log)]
+        wrong = next((name for name in doubtful if _runs_down(name, apply, source, shapes, log)), "")
+        if not doubtful or not (wrong or is_truth or _is_constant(piece.results[function])):
+            self._sound.add(case)
+        return wrong
 
 
 def _make_error(piece: Piece, estimator: StudyFunction, error: Exception) -> None:
@@ -69,6 +90,12 @@ def _has_figures(result: CallResult) -> bool:
     return any(outcome.figures_given for outcomes in result.outcomes for outcome in outcomes)
 
 
+def _is_constant(result: CallResult) -> bool:
+    """Whether some figure has no spread, as in a cell without noise. A probe there says little of others."""
+    figures = (values for own in result.outcomes for outcome in own for values in outcome.figures_given)
+    return not all(np.fmin.reduce(values, None) < np.fmax.reduce(values, None) for values in figures)
+
+
 def _explanation(source: DataSource, dimension: str) -> str:
     return (
         f"works across the {getattr(source, dimension)} {_DIMENSIONS[dimension]} of a block, and not within "
@@ -77,13 +104,20 @@ def _explanation(source: DataSource, dimension: str) -> str:
     )
 
 
-def _ambiguous(piece: Piece) -> list[str]:
-    """The dimensions of the results whose length some array of the data has twice."""
-    if not piece.has_data:
-        return []
-    shapes = [shape_of(array) for array in arrays_in(piece.data.whole)]
-    lengths = {name: getattr(piece.source, name) for name in _DIMENSIONS}
-    return [name for name, n in lengths.items() if n > 1 and any(shape.count(n) > 1 for shape in shapes)]
+def _is_doubtful(dimension: str, apply: Apply, piece: Piece, shapes: list[tuple], log: WarningLog) -> bool:
+    """Whether a function needs the full probe. It does not if it works on a few of the piece's replicates."""
+    length, bound = getattr(piece.source, dimension), piece.source.generate.bound
+    matches = max((shape.count(length) for shape in shapes), default=0)
+    if length == 1 or matches != 1:
+        return length > 1 and matches > 1  # With two such axes, only the generator can tell which is which.
+    if dimension not in bound.names and not (dimension == "size" and (bound.looped or bound.compiled)):
+        return False  # The axis may be that long by chance.
+    with probing(piece.source, log) as source:
+        count = next(n for n in itertools.count(3) if not any(n in shape for shape in shapes))
+        axes = [shape.index(length) if length in shape else None for shape in shapes]
+        few = _taken(piece.data.whole, axes, np.arange(count) % length)
+        return apply(dataclasses.replace(source, **{dimension: count}), few, 0) is None  # type: ignore[arg-type]
+    return False
 
 
 def _detach(piece: Piece) -> None:
@@ -117,11 +151,18 @@ def _runs_down(dimension: str, apply: Apply, real: DataSource, shapes: list[tupl
         if apply(with_only(length - 1), _taken(whole, axes, np.arange(length - 1)), 0) is not None:
             return False
         kept = np.arange(max(length // 4, 1))
-        mixed = _taken(whole, axes, np.resize(kept, length))
+        mixed = _taken(whole, axes, np.pad(kept, (0, length - len(kept))))  # The rest repeat the first.
         before, after, again = apply(source, whole, 0), apply(source, mixed, 0), apply(source, whole, 1)
-        return any(
+        if not any(
             _gap(first, second, kept, position) > 2 * _gap(first, third, kept, position) + _noticeable(first)
             for first, second, third in zip(before or (), after or (), again or (), strict=False)
+        ):
+            return False
+        # A function may pool its block on purpose. Each result then still moves with its own sample.
+        moved = apply(source, _taken(whole, axes, np.roll(np.arange(length), 1)), 0)
+        return not moved or not all(
+            np.allclose(np.roll(first, 1, position), second, rtol=1e-6, atol=0, equal_nan=True)
+            for first, second in zip(before or (), moved, strict=False)
         )
     return False
 

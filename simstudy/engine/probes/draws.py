@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,9 @@ import numpy as np
 from simstudy.engine.calls.context import StudyFunction
 from simstudy.engine.data import DataSource
 from simstudy.engine.probes.probe import arrays_in, shape_of, spare_block
+from simstudy.engine.probes.words import Words, words_of
 from simstudy.engine.slips import Draws
-from simstudy.fingerprint.code import nested
 from simstudy.fingerprint.hashes import fingerprint
-from simstudy.study.named import names_in, users_function, values_reached
 
 _SEEDING = {"seed", "default_rng", "random_state", "manual_seed", "RandomState", "Random", "SeedSequence"}
 _SEEDING |= {"Generator", "set_seed", "PRNGKey"}
@@ -30,15 +28,30 @@ _CRITICAL = 82.0
 """The value that χ² with `BLOCKS` − 1 degrees of freedom exceeds with a probability below 1e-12."""
 
 
+def may_seed(source: DataSource) -> bool:
+    """Whether the generator or a level names a way to seed, and the generator is given no seed of ours."""
+    generate = source.generate
+    if generate.bound.optional or "streams" in generate.bound.names:
+        return False
+    levels = (Words(value) for value in source.context.arguments.values() if callable(value))
+    return any(_SEEDING & words.all for words in [words_of(generate), *levels])
+
+
+def repeats_without_rng(source: DataSource) -> bool:
+    """Whether two calls give the same. A sound generator raises at its first draw, so this costs little."""
+    bound = source.generate.bound
+    size = 1 if bound.looped or bound.compiled else 2
+    short = dataclasses.replace(source, generate=_without_rng(source.generate), size=size)
+    return fingerprint(spare_block(short)) == fingerprint(spare_block(short, 1))
+
+
 def seeds_itself(source: DataSource) -> bool:
     """Whether the generator has no use for `rng`, seeds a generator, and gives the same sample every time.
 
     A generator that only returns fixed data, as for a census, seeds nothing.
     """
     generate = source.generate
-    if generate.bound.optional or "streams" in generate.bound.names:
-        return False
-    if not any(map(_names_seeding, [generate.bound.function, *source.context.arguments.values()])):
+    if not may_seed(source):
         return False
     without_rng = dataclasses.replace(source, generate=_without_rng(generate), size=1)
     if not generate.bound.looped and not generate.bound.compiled:
@@ -67,21 +80,6 @@ def between_blocks(source: DataSource, shapes: list[tuple], most_rows: float) ->
     return Draws.SHARED if any(_kruskal_wallis(variable) > _CRITICAL for variable in values) else Draws.SOUND
 
 
-def _names_seeding(function: Any) -> bool:
-    """Whether the user's code, in a function or a callable object, has one of the names in `_SEEDING`."""
-    if not callable(function):
-        return False
-    starts = [function, getattr(function, "func", None), type(function).__call__]
-    reached = (users_function(value) for start in starts for _, value in values_reached(start))
-    return any(_SEEDING & {*names_in(plain), *_keywords(plain)} for plain in reached if plain)
-
-
-def _keywords(function: Any) -> Iterator[str]:
-    """The names of the arguments that a function passes by keyword, which are tuples among its constants."""
-    constants = (constant for code in nested(function.__code__) for constant in code.co_consts)
-    return (name for constant in constants if isinstance(constant, tuple) for name in constant)
-
-
 def _without_rng(generate: StudyFunction) -> StudyFunction:
     """The generator in Python, with an `rng` that is of no use, so that it fails if it draws from that."""
     plain = generate.in_python() if generate.bound.compiled else generate
@@ -103,13 +101,18 @@ def _variables(block: Any, shapes: list[tuple], lengths: tuple[int, int]) -> dic
     The width of an array is part of the key, so that samples that are padded to the longest in their block
     are not compared with those of a block of another width.
     """
-    found, rows = {}, lengths[1]
-    for position, (array, shape) in enumerate(zip(arrays_in(block), shapes, strict=True)):
-        pairs = list(zip(shape, shape_of(array), strict=False))
+    found, (size, rows), arrays = {}, lengths, arrays_in(block)
+    axes = [list(zip(shape, shape_of(a), strict=False)) for a, shape in zip(arrays, shapes, strict=True)]
+    n_is_size = any(lengths in pairs and (size, size) in pairs for pairs in axes)
+    for position, (array, shape, pairs) in enumerate(zip(arrays, shapes, axes, strict=True)):
         if lengths in pairs and isinstance(array, list):
             table = _of_list(array)
         elif lengths in pairs:
             table = _numbers(np.moveaxis(np.asarray(array), pairs.index(lengths), 0)).reshape(rows, -1)
+        elif (size, size) in pairs and not n_is_size:  # The generator has the number written for `size`.
+            if isinstance(array, list) or rows > size:
+                continue
+            table = _numbers(np.moveaxis(np.asarray(array), shape.index(size), 0)[:rows]).reshape(rows, -1)
         elif shape == shape_of(array) and (shape or isinstance(array, float)):  # An integer may be a seed.
             table = _numbers(array).reshape(1, -1)
         else:

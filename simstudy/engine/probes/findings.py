@@ -8,6 +8,7 @@ from simstudy.engine.failures import WarningLog
 from simstudy.engine.piece import Piece
 from simstudy.engine.probes import compiled, draws
 from simstudy.engine.probes.probe import arrays_in, clock, probing, shape_of
+from simstudy.engine.probes.words import words_of
 from simstudy.engine.slips import Draws, Findings, Spread
 from simstudy.engine.tally import Column
 from simstudy.fingerprint.walk import is_built_in
@@ -17,12 +18,24 @@ _SECONDS, _SHARE = 0.1, 0.01
 
 
 def note_spreads(findings: Findings, estimators: Sequence[StudyFunction], columns: Sequence[Column]) -> None:
-    """Note for each column whether its estimator gave standard errors, or is one of ours."""
+    """Note for each column how its estimator stated the uncertainty of its estimates."""
     for position, (estimator, column) in enumerate(zip(estimators, columns, strict=True)):
         if is_built_in(estimator.bound.function):
             findings.spread[position] = Spread.BUILT_IN
         elif any(outcome.gave_se for outcome in column.outcomes):
             findings.spread[position] = Spread.STANDARD_ERROR
+        elif "variance" in words_of(estimator).keywords:
+            findings.spread[position] = Spread.NAMED_VARIANCE
+
+
+def is_suspect(piece: Piece, log: WarningLog) -> bool:
+    """Whether a cell is to be probed although it was not chosen, since its generator seems to seed itself."""
+    if not piece.has_data or piece.drawing_seconds > _SECONDS or hasattr(type(piece.data.data), "replicate"):
+        return False
+    if draws.may_seed(piece.source):
+        with probing(piece.source, log, clock() + _SECONDS) as spare:
+            return draws.repeats_without_rng(spare)
+    return False
 
 
 def probe(

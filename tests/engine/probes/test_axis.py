@@ -44,6 +44,19 @@ def test_a_forgotten_per_replicate_fails_at_500_as_it_does_at_400(run, tmp_path)
 
 
 WRONG = {
+    "two arms": (
+        {"e": lambda data: Estimate(p=stats.ttest_ind(data[..., :N], data[..., N:]).pvalue)},
+        {"factors": {"n": [2 * N]}},
+    ),
+    "resamples": (
+        {"e": lambda data, rng: data[:, rng.integers(5, size=(N, 5))].mean(axis=-1).std(axis=0)},
+        {"factors": {"n": [5]}},
+    ),
+    "differences": ({"e": lambda data: np.diff(data).mean(axis=0)}, {"factors": {"n": [N + 1]}}),
+    "an intercept": (
+        {"e": lambda data: np.c_[np.ones(len(data)), data].mean(axis=0)},
+        {"factors": {"n": [N - 1]}},
+    ),
     "only the variance": ({"e": lambda data: (mean(data), stats.sem(data) ** 2)}, {}),
     "no keepdims": ({"e": lambda data: mean(data / data.std(axis=1))}, {}),
     "a score": ({"e": lambda data: Estimate(mean(data), scores={"skew": stats.skew(data)})}, {}),
@@ -113,6 +126,26 @@ def test_correct_code_runs_and_keeps_its_numbers(run):
     plain = run(study(estimators, generate=lambda rng, size, n: rng.standard_normal((size, n))))
     assert plain.failures().empty
     np.testing.assert_array_equal(buffered, plain.replicates()["estimate"].sel(estimator="mean").squeeze())
+
+
+def test_correct_code_that_needs_a_whole_block_runs(run):
+    estimators = {
+        "pooled": lambda data: mean(data.reshape(N, -1)) / data.std(),
+        "reshaped": lambda data: mean(data.reshape(N, -1)),
+        "random": lambda data, rng: mean(data + rng.normal(size=(N, 7))),
+    }
+    assert run(study(estimators, factors={"n": [7]})).failures().empty
+
+
+def test_cells_with_data_of_one_shape_share_one_small_call(run):
+    sizes = []
+
+    def counted(data):
+        sizes.append(len(data))
+        return mean(data)
+
+    run(study({"e": counted}, factors={"n": [7], "k": range(10)}, samples=N))
+    assert [size for size in sizes if size != N] == [3]
 
 
 def test_samples_along_the_last_axis_are_sound(run):

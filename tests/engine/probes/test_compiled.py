@@ -1,7 +1,9 @@
 """Compiled code is compared with Python, and never outlives the values that it names."""
 
+import functools
 import importlib
 import sys
+import types
 
 import numba
 import numpy as np
@@ -153,6 +155,22 @@ def test_so_is_a_jitted_helper_of_code_that_is_not_compiled(run, own):
     with event.install_recorder("numba:compile") as recorder:
         assert bias(run, per_replicate(lambda sample: outer()), "again") == 5
     assert not recorder.buffer
+
+
+@pytest.mark.slow
+def test_so_is_a_jitted_function_however_it_is_held(run, monkeypatch):
+    a, b, c, d, e, f, passed = (numba.njit(lambda: SHIFT) for _ in range(7))
+    table, listed, holder, calls = {"a": a}, [b], types.SimpleNamespace(c=c), numba.njit(lambda g: g())
+
+    def total(data, given, level, default=e):
+        held = table["a"]() + listed[0]() + holder.c()
+        return 0 * data + held + given() + default() + level() + calls(passed)
+
+    estimators = {"e": functools.partial(total, given=d), "compiled": compiled(lambda sample, level: level())}
+    held = study(estimators, lambda rng, size: rng.normal(size=size), factors={"level": {"f": f}})
+    for value in (1.0, 5.0):
+        monkeypatch.setitem(globals(), "SHIFT", value)
+        assert run(held, str(value)).summary("bias")["value"].values.ravel().tolist() == [7 * value, value]
 
 
 @pytest.mark.slow

@@ -52,6 +52,10 @@ SHARED = {
     "binary and tiled": study(
         lambda rng, size: {"x": np.tile(rng.random(20) < 0.5, (size, 1)), "y": rng.normal(size=(size, 20))}
     ),
+    "200 written for size": study(lambda rng, size: rng.normal() + rng.normal(size=(200, 7))),
+    "one x as long as a block": study(
+        lambda rng, size: {"x": rng.normal(size=200), "y": rng.normal(size=(size, 200))}
+    ),
     "one block, none kept": study(one_x, samples=100, keep="none"),
     "a list of frames": study(lambda rng, size: list(map(pd.DataFrame, one_x(rng, size)["y"])), block=12),
     "global state": study(lambda rng, size: stats.norm.rvs(size=20) + stats.norm.rvs(size=(size, 20))),
@@ -85,6 +89,7 @@ REPEATING = {
     ),
 }
 SOUND = {
+    "200 written for size": study(lambda rng, size: rng.normal(size=(200, 7))),
     "fixed data for random estimators": study(per_replicate(seeded), estimators={"one": one_at_random}),
     "a census": study(per_replicate(lambda rng: POPULATION), truth=0.5),
     "a vectorized census": study(lambda rng, size: np.tile(POPULATION, (size, 1))),
@@ -108,6 +113,12 @@ SOUND = {
         lambda rng, size: np.random.default_rng(rng.integers(2**32)).normal(size=(size, 20))
     ),
     "standardized samples": study(lambda rng, size: stats.zscore(rng.normal(size=(size, 20)), axis=1)),
+    "200 written in one array": study(
+        lambda rng, size: {"x": rng.normal(size=(200, 7)), "y": rng.normal(size=(size, 7))}
+    ),
+    "no noise in many cells": study(
+        lambda rng, size, k: stats.norm.rvs(1, k % 2, (size, 5), random_state=rng), factors={"k": range(12)}
+    ),
     "heavy tails": study(lambda rng, size: rng.standard_cauchy((size, 20)) ** 3),
     "ragged samples": study(lambda rng, size: [rng.normal(size=n) for n in rng.integers(1, 9, size)]),
     "padded samples": study(
@@ -161,6 +172,17 @@ def test_replicates_that_repeat(run, case):
 @pytest.mark.parametrize("case", cases(SOUND))
 def test_a_sound_study_gets_no_warning(run, case):
     assert slips_in(run(SOUND[case])) == []
+
+
+@pytest.mark.parametrize("looped", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_seed_is_noticed_in_a_cell_that_was_not_chosen(run, monkeypatch, looped):
+    def generate(rng, k, size=None):
+        return (np.random.default_rng(1) if k == 1 else rng).normal(size=(size, 5) if size else 5)
+
+    monkeypatch.setattr("simstudy.runner.planner._PROBED_CELLS", 0)
+    generator = per_replicate(lambda rng, k: generate(rng, k)) if looped else generate
+    (text,) = slips_in(run(study(generator, factors={"k": range(3)}, block=20, samples=40)))
+    assert "The replicates repeat (seen at k=1)" in text
 
 
 def test_the_warning_goes_with_the_results(run):
