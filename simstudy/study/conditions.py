@@ -26,7 +26,7 @@ def holds(condition: ByName, grid: Grid) -> np.ndarray:
     true. It is also true where it singles out an exact number, as `d == 1 - q` may.
     """
     meant = {name: as_meant(levels) if name in condition.names else levels for name, levels in grid.items()}
-    pairs = {name: list(zip(grid[name], meant[name], strict=True)) for name in grid}
+    pairs: dict[str, Any] = {name: list(zip(grid[name], meant[name], strict=True)) for name in grid}
     rounded = {a for own in pairs.values() for a, b in own if isinstance(a, float) and abs(a - b) > 0}
     if rounded and not any(_has_any(value, rounded) for value in _values_in(condition.function)):
         with contextlib.suppress(Exception):

@@ -102,7 +102,7 @@ def test_functions_get_the_levels_exactly_as_given(run, levels):
         (STEPS[:4], 1),
         (np.arange(0.4, -0.05, -0.1), 1),
         (np.linspace(EPS, 1, 3), 0),
-        (np.linspace(1, EPS, 3), 0),
+        ([1, 0.5, EPS], 0),
         ([2**-60, 0.1, 0.2], 0),
         ([EPS], 0),
     ],
