@@ -21,7 +21,7 @@ import sysconfig
 from collections.abc import Iterator, Mapping
 from pathlib import Path, PurePath
 from types import FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -71,7 +71,7 @@ class Walk:
         """By id, the number of each object met so far. The object is held, so that its id is not reused."""
         self._numbers = itertools.count()
 
-    def through(self, part: Any) -> "Walk":
+    def through(self, part: Any) -> Self:
         """Walk through `part` without hashing it, only to fill in the attributes."""
         for _ in self._tokens(part):
             pass

@@ -10,7 +10,7 @@ from simstudy.errors import InputError, refuse
 from simstudy.runner.clusters.local import LocalWorkers
 from simstudy.runner.clusters.scheduler import DaskCluster, RemoteScheduler, UserClient
 from simstudy.runner.pools import InProcessPool, Pool
-from simstudy.runner.task import pack
+from simstudy.runner.task import pack, spare_copy
 from simstudy.study.checks import count_faults
 from simstudy.study.study import Study
 
@@ -70,14 +70,14 @@ class Backend:
 
         return DaskPool(study, packed, self._cluster, self._timeout)
 
-    def checking_pool(self, study: Study) -> Pool:
-        """Return a pool for a few spans of a store that needs no other work. The caller must close it.
+    def checking_pool(self, study: Study, will_grow: bool) -> Pool:
+        """Return a pool for the replay check. The caller must close it.
 
-        One supervised process then stands in for local workers, since it starts more quickly.
+        If the store needs no other work, one supervised process stands in for local workers.
         """
-        if isinstance(self._cluster, LocalWorkers):
+        if isinstance(self._cluster, LocalWorkers) and not will_grow:
             return InProcessPool(study, self._timeout, supervised=True)
-        return self.pool(study)
+        return self.pool(study if self._cluster else spare_copy(study))
 
     def close(self) -> None:
         """Stop the workers, jobs and scheduler that this back end started."""

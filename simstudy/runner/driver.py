@@ -17,7 +17,7 @@ from simstudy.runner.planner import Budget, Ledger, Planner
 from simstudy.runner.pools import EndedTask, Pool
 from simstudy.runner.progress import EarlyWarnings, ProgressMeter, showing_progress, stall_warning
 from simstudy.runner.replayer import Replayer
-from simstudy.runner.task import Task
+from simstudy.runner.task import Task, spare_copy
 from simstudy.store.backends import Location, locate
 from simstudy.store.growth.consent import Consent
 from simstudy.store.growth.evidence import require_steady_inputs
@@ -25,6 +25,7 @@ from simstudy.store.growth.grow import opened_for
 from simstudy.store.growth.recheck import Recheck
 from simstudy.store.status import State, notes, read_state
 from simstudy.store.writer import Writer
+from simstudy.study.arguments import Compiled
 from simstudy.study.study import Study
 
 log = logging.getLogger("simstudy")
@@ -62,7 +63,8 @@ def fill(study: Study, path: str | os.PathLike[str], backend: Backend, consent: 
             if state.complete:
                 log.info("%s: nothing left to compute in %s", study.name, location, extra={"routine": True})
             else:
-                compile_own(study)
+                if any(isinstance(function, Compiled) for _, _, function in study.functions()):
+                    compile_own(spare_copy(study))
                 writer = Writer(store)
                 with contextlib.closing(backend.pool(study)) as pool, interrupts.deferred():
                     _Driver(pool, study, state, writer).run(interrupts)

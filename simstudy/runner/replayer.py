@@ -27,7 +27,7 @@ class Replayer:
         """For each span, return its tally as far as it gets in `seconds`, or the reason why it has none."""
         if self._pool is None:
             lean = study.replace(keep="none", measures={}, precision=None)
-            self._pool = self._backend.pool(lean) if will_grow else self._backend.checking_pool(lean)
+            self._pool = self._backend.checking_pool(lean, will_grow)
         waiting = deque(
             Task(spans[i::_TASKS], seconds, _ROOM, replay=True) for i in range(min(len(spans), _TASKS))
         )

@@ -20,6 +20,7 @@ from simstudy.engine.process import one_blas_thread
 from simstudy.engine.simulate import Simulator, held_by
 from simstudy.engine.tally import Span, Tally
 from simstudy.errors import InputError
+from simstudy.fingerprint.strict import StrictWalk
 from simstudy.fingerprint.walk import GLOBAL_GENERATORS, Walk, is_installed
 from simstudy.kernels import this_thread
 from simstudy.study.study import Study
@@ -144,6 +145,20 @@ def unpack(packed: bytes) -> Study:
     if missing := [name for name in imports if not _is_installed(name)]:
         raise CannotLoadStudyError(f"it lacks {', '.join(missing)}")
     return study
+
+
+def spare_copy(study: Study) -> Study:
+    """Return a study to try in this process, without filling the caches that the run itself will use.
+
+    The run would not read a cached file again, and so would not record it. A study that keeps nothing from
+    one call to the next, or that cannot be copied, is returned as it is.
+    """
+    if not StrictWalk(trust_revisions=False).through(held_by(study)).remembers:
+        return study
+    try:
+        return unpack(pack(study)).replace(exclude=study.exclude)
+    except (InputError, CannotLoadStudyError):
+        return study
 
 
 def _is_installed(package: str) -> bool:

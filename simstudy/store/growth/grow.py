@@ -167,6 +167,7 @@ def _grow(
     """Verify an existing store, review the study's changes, and only then repair the store and grow it."""
     old, location, findings = store.manifest, store.location, verify(store)
     held, review = findings.state, None
+    afresh = manifest_of(study) if old.has_older_records else new  # A replay may alter what the code holds.
     require_room(location, study, held=int(held.done.sum()))
     if require_same_dimensions(held, new, consent):
         state = held.under(grown(old, new, int(held.done.max())))
@@ -174,7 +175,7 @@ def _grow(
         review = review_changes(held, state, study, new, consent, check)
     location.tidy()
     if review is None or review.discards_all:
-        store = start_afresh(store, manifest_of(study), study.attachments() if study.attachments else {})
+        store = start_afresh(store, afresh, study.attachments() if study.attachments else {})
         return store, State.empty(store.manifest)
 
     _repair(store, findings)

@@ -342,6 +342,24 @@ def test_the_record_of_a_cached_file_outlasts_the_cell_that_read_it():
         run(rare.replace(factors={"n": [8]}), "s")
 
 
+def test_a_replay_fills_no_cache_that_would_hide_a_file_from_the_run():
+    def anew():
+        held = {}
+
+        def generate(rng, size, n):
+            held["sd"] = held.get("sd") or number()
+            return rng.normal(size=(size, n)) + 0 * held["sd"]
+
+        return spread(generate=generate)
+
+    run(anew(), "s")
+    for sd in ("1", "2"):
+        Path("sd.txt").write_text(sd)
+        with pytest.raises(InputError, match=r"outside its code.*sd\.txt has another content"):
+            run(anew(), "s")
+        run(anew(), "s", recompute=True)
+
+
 LAZY = """
 import functools, simstudy
 @functools.cache
