@@ -313,13 +313,13 @@ def live(number, slow_share):
             action(rng)
 
 
-@pytest.mark.parametrize("number", range(6))
+@pytest.mark.parametrize("number", range(4))
 def test_a_few_histories(number):
     live(number, slow_share=0)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", range(6, 200))
+@pytest.mark.parametrize("number", range(4, 200))
 def test_many_histories(number):
     live(number, SLOW_SHARE)
 

@@ -144,13 +144,16 @@ def test_warnings_of_what_is_left_out_go_with_it(tmp_path):
 
 
 def test_a_cell_that_was_not_probed_is_not_taken_for_sound(tmp_path):
-    parts = {"factors": {"n": list(range(10, 20))}, "samples": 1000}
+    def sharing(rng, size, n):
+        return rng.normal(size=(size, n)) + 3 * rng.normal()
+
     results = run(
-        study({"mean": mean}, generate=lambda rng, size: seeded_at_zero(rng, size, 0), **parts), tmp_path
+        study({"mean": mean}, generate=sharing, factors={"n": range(10, 20)}, samples=1000), tmp_path
     )
-    assert not results.state.evidence["repeats"].all()
-    assert all(replicates_repeat(results.narrowed({"n": n})) for n in range(10, 20))
-    assert "seen in a cell that this report leaves out" in " ".join(cautions(results.narrowed({"n": 10}), []))
+    (unprobed,) = np.nonzero(results.state.evidence["draws"][:, 0] == 0)
+    assert 2 <= len(unprobed) < 10
+    narrow = results.narrowed({"n": 10 + int(unprobed[0])})
+    assert "seen in a cell that this report leaves out" in " ".join(cautions(narrow, []))
 
 
 @pytest.mark.parametrize(

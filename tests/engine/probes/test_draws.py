@@ -179,7 +179,7 @@ def test_a_seed_is_noticed_in_a_cell_that_was_not_chosen(run, monkeypatch, loope
     def generate(rng, k, size=None):
         return (np.random.default_rng(1) if k == 1 else rng).normal(size=(size, 5) if size else 5)
 
-    monkeypatch.setattr("simstudy.runner.planner._PROBED_CELLS", 0)
+    monkeypatch.setattr("simstudy.runner.planner.PROBED_CELLS", 0)
     generator = per_replicate(lambda rng, k: generate(rng, k)) if looped else generate
     (text,) = slips_in(run(study(generator, factors={"k": range(3)}, block=20, samples=40)))
     assert "The replicates repeat (seen at k=1)" in text

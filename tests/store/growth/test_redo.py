@@ -72,6 +72,7 @@ def test_the_flag_may_be_repeated_and_a_dry_run_counts_it(tmp_path):
     assert np.ravel(samples_in(tmp_path / "frame.zarr")).tolist() == [30, 999, 30]
 
 
+@pytest.mark.slow
 def test_solve_discards_once_before_its_search(tmp_path):
     options = {"factor": "n", "between": (2, 50), "measure": "rmse", "equals": 0.3, "workers": 0}
     sought = study(estimators={"mean": mean}, samples=64)
