@@ -12,7 +12,7 @@ import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path, PurePath
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any, Literal, NamedTuple
 from urllib.parse import urlsplit
 
@@ -74,13 +74,15 @@ class InputLog:
         self._may_be_own: set[str] = set()
         """The absolute paths of the recorded files that the study may write without our hearing of it."""
         self._heard: set[tuple[str, Hashable]] = set()
-        self._began, self._folder, self._has_listed_variables = 0, "", False
+        self._listing: set[tuple[CodeType, int]] = set()
+        """The lines of code that go through all the variables."""
+        self._began, self._folder = 0, ""
 
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
         """Start with no inputs, and add to `found` those that are read within this block."""
         _listen()
-        self.found, self._heard, self._has_listed_variables = set(), set(), False
+        self.found, self._heard = set(), set()
         self._began, self._folder = time.time_ns(), _working_folder()
         earlier, _this_thread.log = _this_thread.log, self
         try:
@@ -162,12 +164,13 @@ class InputLog:
 
     def on_variable(self, name: str | None, caller: FrameType) -> None:
         """Record a variable that the user's own code reads. A `name` of None stands for all variables."""
-        if is_installed(caller.f_code.co_filename) or self._has_listed_variables:
+        line = caller.f_code, caller.f_lineno
+        if is_installed(caller.f_code.co_filename):
             return
-        if name is None:  # Some variable or other differs in every shell.
-            self._has_listed_variables = True
+        if name is None:  # Some variable or other differs in every shell, so these are not recorded singly.
+            self._listing.add(line)
             self.on_unseen("the whole environment")
-        else:
+        elif line not in self._listing:
             self._add("variable", name, look_at("variable", name))
 
     def on_unseen(self, what: str) -> None:
@@ -229,7 +232,7 @@ def _listen() -> None:
         if log := _this_thread.log:
             while frame.f_back and is_in(frame, _GO_BETWEENS):
                 frame = frame.f_back
-            log.hear(InputLog.on_variable, (name, frame), key=(name, frame.f_code))
+            log.hear(InputLog.on_variable, (name, frame), key=(name, frame.f_code, frame.f_lineno))
 
     sys.addaudithook(hook)
     on_each_variable(on_variable)

@@ -25,9 +25,9 @@ COMPILABLE = {
     "array": "K_ = np.array([7.0, V])\ndef K():\n    return K_[1]",
     "closure": "def K_(k):\n    return lambda: k\nK = K_(V)",
     "helper's constant": "def K():\n    return helper.K_CONSTANT",
-    "helper's function": "from helper import K",
 }
 IN_CODE = COMPILABLE | {
+    "helper's function": "from helper import K",
     "default": "def K(k=V):\n    return k",
     "dict": "K_ = {'k': [V]}\ndef K():\n    return K_['k'][0]",
     "set": "K_ = {'a', V}\ndef K():\n    return (K_ - {'a'}).pop()",

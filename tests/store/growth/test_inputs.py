@@ -396,6 +396,16 @@ def test_workers_that_outlive_a_run_import_what_has_changed_afresh(folder, monke
         del sys.modules["helper"], sys.modules["shifts"]
 
 
+def test_a_copy_of_the_environment_hides_no_variable_and_records_no_other(monkeypatch):
+    def generate(rng, size, n):
+        assert dict(os.environ) == os.environ.copy()
+        return from_variable(rng, size, n)
+
+    monkeypatch.setenv("SD", "1")
+    (inputs,) = set(run(spread(generate=generate), "s").inputs.values())
+    assert {each.name for each in inputs} == {"SD", "the whole environment"}
+
+
 def test_a_store_does_not_give_away_the_value_of_a_variable(monkeypatch):
     monkeypatch.setenv("SD", "1.2345678")
     state = run(spread(generate=from_variable), "s")
