@@ -153,7 +153,8 @@ def spare_copy(study: Study) -> Study:
     The run would not read a cached file again, and so would not record it. A study that keeps nothing from
     one call to the next, or that cannot be copied, is returned as it is.
     """
-    if not StrictWalk(trust_revisions=False).through(held_by(study)).remembers:
+    walk = StrictWalk(trust_revisions=False).through(held_by(study))
+    if walk.is_opaque or not walk.remembers:  # A copy has only the values that the code names.
         return study
     try:
         return unpack(pack(study)).replace(exclude=study.exclude)

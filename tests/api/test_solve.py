@@ -8,8 +8,7 @@ from scipy import optimize, special, stats
 import simstudy
 from simstudy import Estimate, InputError, Study
 from simstudy.api.crossing import LevelReading, NoCrossingError, Search
-from simstudy.engine.simulate import Simulator
-from simstudy.runner.backend import Backend
+from simstudy.store.writer import Writer
 from simstudy.survey import SRSWOR, RespondentMean, Survey, Uniform
 from tests.api.studies import study
 from tests.command import simstudy as command
@@ -69,8 +68,7 @@ def test_a_falling_measure_and_a_continuous_factor(solve):
 def test_a_second_call_computes_nothing_and_a_larger_one_grows(solve, monkeypatch, caplog):
     first = solve(comparison())
     with monkeypatch.context() as patch:
-        patch.setattr(Backend, "pool", None)
-        patch.setattr(Simulator, "run", None)
+        patch.setattr(Writer, "add", None)
         assert solve(comparison()) == first
     assert solve(comparison(samples=4_000)) == solve(comparison(samples=4_000), "clean")
     assert not caplog.text

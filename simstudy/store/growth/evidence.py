@@ -17,6 +17,7 @@ from simstudy.store.format1 import recorded_measures
 from simstudy.store.growth.consent import ChangedPart, Consent, results_of
 from simstudy.store.growth.inputs import InputCheck, ResultIndex, indices_of, moved_paths
 from simstudy.store.growth.recheck import Recheck, ReplayOutcome
+from simstudy.store.growth.rescore import read_by_measures
 from simstudy.store.layout import UNRECORDED
 from simstudy.store.manifest import Manifest, changed_parts, library_versions
 from simstudy.store.records import CODE, SETTINGS, WHOLE_STUDY
@@ -82,11 +83,7 @@ class Evidence:
         opaque = (part for part in _parts_marked("opaque", new) if part.key in old.parts.get(part.place, {}))
         self.doubted = list(dict.fromkeys([*unsure, *opaque]))
         """The parts that their fingerprints show neither to have changed nor to be the same."""
-        for recorded in self.inputs.changed():
-            for name in (
-                self._manifest.parts["measure"] if recorded.reader == "measure" and new.own_measures else ()
-            ):
-                self._add_input(ChangedPart("measure", name), np.ones(self._manifest.shape, bool), recorded)
+        self._look_at_measures(study)
 
     @property
     def in_doubt(self) -> np.ndarray:
@@ -132,6 +129,24 @@ class Evidence:
                 made = self._made_from(each, self.inputs.readers([each]))
                 found[each] = np.any(list(made.values()), axis=0) & staying
         return found
+
+    def _look_at_measures(self, study: Study) -> None:
+        """Add the measures if an input of theirs has changed, or is in doubt. They are not told apart.
+
+        A replay has no measures, so they are tried here, to see from where they now read.
+        """
+        inputs, manifest = self.inputs, self._manifest
+        readers = (
+            indices_of(inputs.readers([each]) & self._state.asked)[:1] for each in inputs.of("measure")
+        )
+        for result in dict.fromkeys(itertools.chain(*readers)):
+            inputs.learn({result: read_by_measures(study, manifest.place_in_study(result)[0])})
+        measures = [ChangedPart("measure", name) for name in manifest.parts["measure"]]
+        for recorded in inputs.changed():
+            for part in measures if recorded.reader == "measure" else ():
+                self._add_input(part, part.results(manifest), recorded)
+        if any(each.reader == "measure" and each.kind != "variable" for each in inputs.doubtful()):
+            self.doubted += [part for part in measures if part not in self.doubted]
 
     def _replay_chosen(self, check: Recheck, replayable: np.ndarray, redone: np.ndarray) -> None:
         """Replay the results that there is a reason to doubt, some that stand for those to come, and others.

@@ -24,6 +24,8 @@ T = TypeVar("T")
 ResultIndex = tuple[int, ...]
 """The position of one result in the store's arrays."""
 Inputs = Mapping[ResultIndex, frozenset[Input]]
+Moves = dict[tuple[str, str], str]
+"""The new path of a file or folder, by its reader and its old path. A reader of "" stands for any."""
 
 
 class InputCheck:
@@ -33,9 +35,11 @@ class InputCheck:
     they read during the replay check, as passed to `learn`, has the last word.
     """
 
-    def __init__(self, state: State, moves: Mapping[str, str] | None = None) -> None:
-        """`moves` gives the new spelling of each absolute path that has changed in the study's code."""
+    def __init__(self, state: State, moves: Moves | None = None) -> None:
+        """`moves` has the absolute paths that have changed in the study's code."""
         self._state, self._moves = state, dict(moves or {})
+        self._has_moved: dict[tuple[str, str], bool] = {}
+        """By reader and name, whether a replay read another file in the place of a recorded one."""
         self._read_now: dict[tuple[str, str], str] = {}
         self._look_at = functools.cache(look_at)
         by_set: dict[frozenset[Input], list[ResultIndex]] = defaultdict(list)
@@ -49,7 +53,7 @@ class InputCheck:
                 self._digests[each.kind, each.name].add(each.digest)
         for each in self._readers:
             if _holds_path(each) and PurePath(now := self._look_at(each.kind, each.name)).is_absolute():
-                self._moves.setdefault(each.digest, now)
+                self._moves.setdefault((each.reader, str(PurePath(each.digest))), now)
 
     def readers(self, inputs: Iterable[Input]) -> np.ndarray:
         """Return a mask of the results that were made from any of these inputs."""
@@ -57,6 +61,10 @@ class InputCheck:
         for results in {id(group): group for each in inputs for group in self._readers[each]}.values():
             mask[tuple(np.transpose(results))] = True
         return mask
+
+    def of(self, reader: str) -> list[Input]:
+        """Return the inputs that one kind of function has read."""
+        return [each for each in self._readers if each.reader == reader]
 
     def only_of(self, results: np.ndarray) -> list[Input]:
         """Return the inputs that were read for none but these results."""
@@ -97,13 +105,17 @@ class InputCheck:
         self._look_at.cache_clear()
         for result, inputs in replayed.items():
             self._read_now |= {(each.kind, each.name): each.digest for each in inputs}
-            self._moves |= dict(_moves_between(self._state.inputs.get(result, frozenset()), inputs))
+            moves = dict(_moves_between(self._state.inputs.get(result, frozenset()), inputs))
+            self._moves |= moves
+            for each in inputs:
+                self._has_moved.setdefault((each.reader, str(PurePath(each.name))), False)
+            self._has_moved |= dict.fromkeys(moves, True)
 
     def now(self, recorded: Input) -> Input:
         """Return an input with the name and the digest that it has now."""
         kind, name = recorded.kind, recorded.name
-        if kind in (*FILES, "folder") and (kind, name) not in self._read_now:
-            name = _moved(name, self._moves)
+        if kind in (*FILES, "folder") and self._has_moved.get((recorded.reader, str(PurePath(name))), True):
+            name = _moved(recorded, self._moves)
         digest = self._read_now.get((kind, name))
         return recorded._replace(name=name, digest=self._look_at(kind, name) if digest is None else digest)
 
@@ -158,14 +170,19 @@ def indices_of(results: np.ndarray) -> list[ResultIndex]:
     return list(map(tuple, np.argwhere(results).tolist()))
 
 
-def moved_paths(old: Manifest, new: Manifest) -> dict[str, str]:
+def moved_paths(old: Manifest, new: Manifest) -> Moves:
     """Return the new spelling of each absolute path that a part of the study holds."""
-    moves: dict[str, str] = {}
+    moves: Moves = {}
     for place, records in new.parts.items():
+        reader = place if place in ("estimator", "measure") else ""  # Others may hand a path on.
         for key, record in records.items():
             before, after = old.parts.get(place, {}).get(key, {}).get("paths", []), record.get("paths", [])
             if len(before) == len(after):
-                moves |= {was: now for was, now in zip(before, after, strict=True) if was != now}
+                moves |= {
+                    (reader, str(PurePath(was))): now
+                    for was, now in zip(before, after, strict=True)
+                    if was != now
+                }
     return moves
 
 
@@ -190,17 +207,19 @@ def _holds_path(recorded: Input) -> bool:
     return recorded.kind == "variable" and PurePath(recorded.digest).is_absolute()
 
 
-def _moved(name: str, moves: Mapping[str, str]) -> str:
+def _moved(recorded: Input, moves: Moves) -> str:
     """Return the path that a file has after the move of itself, or of the nearest folder that has moved."""
-    path = PurePath(name)
+    path = PurePath(recorded.name)
     for place in (path, *path.parents) if moves else ():
-        if str(place) in moves:
-            return str(PurePath(moves[str(place)]) / path.relative_to(place))
-    return name
+        if new := moves.get((recorded.reader, str(place))) or moves.get(("", str(place))):
+            return str(PurePath(new) / path.relative_to(place))
+    return recorded.name
 
 
-def _moves_between(recorded: frozenset[Input], read: frozenset[Input]) -> Iterator[tuple[str, str]]:
-    """Yield the old and the new path of each file that a function has read in the place of another.
+def _moves_between(
+    recorded: frozenset[Input], read: frozenset[Input]
+) -> Iterator[tuple[tuple[str, str], str]]:
+    """Yield the entries of `Moves` for each file that a function has read in the place of another.
 
     Two files are paired by their content, or else by their name, or else by being the only ones left.
     """
@@ -214,9 +233,9 @@ def _moves_between(recorded: frozenset[Input], read: frozenset[Input]) -> Iterat
             same_name = [new for new in come if PurePath(new).name == PurePath(old).name]
             same_content = [new for new in come if after[new] == before[old]]
             if found := same_content or same_name or (come if len(gone) == len(come) == 1 else []):
-                yield str(PurePath(old)), found[0]
+                yield (reader, str(PurePath(old))), found[0]
                 if found[0] in same_name:
-                    yield str(PurePath(old).parent), str(PurePath(found[0]).parent)
+                    yield (reader, str(PurePath(old).parent)), str(PurePath(found[0]).parent)
 
 
 def _is_newer(name: str, time: float) -> bool:

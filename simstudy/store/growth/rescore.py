@@ -1,12 +1,14 @@
 """Scoring a study's own measures from the kept replicates, when a measure is new or has changed."""
 
+import contextlib
+import warnings
 from collections.abc import Collection
 
 import numpy as np
 
 from simstudy.engine.failures import describe
 from simstudy.engine.inputs import Input, InputLog, forget_cached
-from simstudy.engine.sums import Addend, add_score, add_to_parts, append, own_score
+from simstudy.engine.sums import Addend, add_score, add_to_parts, append, own_score, parts_for
 from simstudy.engine.tally import Kept, outcome_of
 from simstudy.errors import InputError
 from simstudy.store.growth.inputs import ResultIndex, rewrite_inputs
@@ -43,6 +45,18 @@ def rescore(store: Store, state: State, study: Study) -> None:
         rewrite_inputs(store, inputs)
         inputs.clear()
         store.write("sums", tile, sums)
+
+
+def read_by_measures(study: Study, cell: tuple[int, ...]) -> frozenset[Input]:
+    """Try the study's measures on made-up figures, and return the inputs that they read in this cell."""
+    figures = {name: np.ones((2, study.responses_per_sample)) for name in ("estimate", "variance", "truth")}
+    log = InputLog(lambda: "measure")
+    forget_cached(list(study.measures.values()))
+    with log.recording(), warnings.catch_warnings(action="ignore"):
+        for name in study.measures:
+            with contextlib.suppress(InputError):
+                _measure_sums(study, name, cell, figures, len(parts_for(2)))
+    return frozenset(log.found)
 
 
 def keeps_all(manifest: Manifest, done: np.ndarray) -> np.ndarray:
