@@ -53,6 +53,8 @@ class Change:
     """A mask of the results that it concerns. For a changed file, these may be a few of the part's."""
     inputs: list[str] = field(default_factory=list)
     """What has become of each changed file or variable that the part read."""
+    is_of_variables: bool = True
+    """Whether all those inputs are environment variables."""
     replay: ReplayFinding = ReplayFinding.UNCHECKED
     error: str = ""
     """The error that the part now raises in the replay, if any."""
@@ -114,6 +116,12 @@ class Evidence:
         if self._blame(check.seen):  # What has escaped every record may have changed other results too.
             check.replay(indices_of(replayable))
             self._blame(check.seen)
+        for part, change in self._of_code().items():
+            # Many variables only set a pause, a number of threads or what is printed.
+            may_not_matter = change.how == BY_INPUTS and change.is_of_variables
+            is_open = change.replay is ReplayFinding.AGREED and not change.is_accepted(part, consent)
+            if may_not_matter and is_open and check.agrees_in_full(change.results & usable):
+                del self.changes[part]
         _warn_of_unchecked(check)
 
     def heirs(self, leaving: np.ndarray) -> dict[Input, np.ndarray]:
@@ -184,6 +192,7 @@ class Evidence:
         change = self.changes.setdefault(part, Change(BY_INPUTS, results))
         change.results = change.results | results
         change.inputs.append(self.inputs.describe(recorded))
+        change.is_of_variables &= recorded.kind == "variable"
 
     def _made_from(self, recorded: Input, read: np.ndarray) -> dict[ChangedPart, np.ndarray]:
         """Return the parts that used an input, each with a mask of the results that it made from it.

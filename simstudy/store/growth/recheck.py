@@ -37,6 +37,8 @@ _SHARE = 0.02
 """The check of `per_replicate` code takes about this share of the replicates that the run will compute."""
 _SECONDS = 1.0
 """The time allowed for replaying one span, and for replaying further results than those that must be."""
+_SECONDS_IN_FULL = 30.0
+"""The time allowed for computing results again in full, to clear a variable that may not matter."""
 _SHARED_ROWS = frozenset({"place", "data", "truth"})
 """The rows of a witness that do not depend on the estimator."""
 _ACCIDENTS = ("TimeoutError", "CrashError", "NotTriedError", "MemoryError")
@@ -155,6 +157,34 @@ class Recheck:
             if not batch:
                 return
             self.replay(batch)
+
+    def agrees_in_full(self, results: np.ndarray) -> bool:
+        """Compute all samples of these results again. Return whether that was quick, and the sums agree."""
+        state, lanes = self.state, defaultdict(list)
+        for result in indices_of(results & (state.done > 0)):
+            if not state.asked[result]:
+                return False
+            cell, column = state.manifest.place_in_study(result)
+            lanes[cell, int(state.done[result])].append((column, result))
+        deadline = time.monotonic() + _SECONDS_IN_FULL
+        for (cell, done), own in lanes.items():
+            span, left = Span(cell, tuple(column for column, _ in own), 0, done), deadline - time.monotonic()
+            tally = self.compute(self.study, [span], left, self._ahead > 0)[0] if left > 0 else "too slow"
+            if isinstance(tally, str) or tally.span.stop < done:
+                return False
+            if not all(self._has_sums(result, tally, position) for position, (_, result) in enumerate(own)):
+                return False
+        return True
+
+    def _has_sums(self, result: ResultIndex, tally: Tally, position: int) -> bool:
+        """Return whether the stored sums of a result are, but for rounding, those of a tally's column."""
+        tile, at = layout.place_of(self.store.manifest, result)
+        stored = self.store.by_group(self.store.read("sums", tile)[at])
+        found: Any = sum(addend.sums[position] for addend in tally.addends)
+        return all(
+            np.allclose(stored.get(name, 0), sums, rtol=0, atol=1e-9 * np.abs(sums).max())
+            for name, sums in zip(tally.statistics, found, strict=True)
+        )
 
     def new_witnesses(self, results: np.ndarray) -> Witnesses:
         """Return the witnesses that these results need if they are kept across a change.

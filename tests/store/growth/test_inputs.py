@@ -396,6 +396,19 @@ def test_workers_that_outlive_a_run_import_what_has_changed_afresh(folder, monke
         del sys.modules["helper"], sys.modules["shifts"]
 
 
+def test_a_variable_is_no_change_if_every_sample_comes_out_the_same(monkeypatch):
+    def rarely(data):
+        return np.where(data[:, 0] > float(os.environ["CUT"]), 1.0, 0)
+
+    rare = study(estimators={"rarely": rarely}, factors={"n": [3]}, samples=800, block=8)
+    for cut in ("50", "60"):
+        monkeypatch.setenv("CUT", cut)
+        assert run(rare, "s").complete and not Results("s").manifest.accepted
+    monkeypatch.setenv("CUT", "2.3")
+    with pytest.raises(InputError, match=r"variable CUT has another value.*replicates agreed"):
+        run(rare, "s")
+
+
 def test_a_copy_of_the_environment_hides_no_variable_and_records_no_other(monkeypatch):
     def generate(rng, size, n):
         assert dict(os.environ) == os.environ.copy()
