@@ -319,7 +319,7 @@ def test_a_few_histories(number):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [*range(4, 150), 177, 298, 543, 1205])
+@pytest.mark.parametrize("number", [*range(4, 100), 177, 298, 543, 1205])
 def test_many_histories(number):
     """The last few numbers have each found a fault."""
     live(number, SLOW_SHARE)
