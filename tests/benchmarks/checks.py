@@ -24,7 +24,7 @@ from tests.benchmarks.runs import timed
 SECONDS = 60
 CHECKS = {
     "before the run": [(grow, "manifest_of"), (grow, "verify"), (grow, "review_changes")],
-    "probes": [(simulate, "probe"), (simulate, "reject_wrong_axes")],
+    "probes": [(simulate, "probe"), (simulate, "is_suspect"), (simulate.AxisCheck, "reject_wrong")],
     "recording": [(InputLog, "hear")],
     "after it": [(driver, "require_steady_inputs")],
 }
