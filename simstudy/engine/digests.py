@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path, PurePath
 
-from simstudy.kernels import loading
+from simstudy.kernels import this_thread
 
 ABSENT = ""
 """The digest of a file that does not exist, or of a variable that is not set."""
@@ -40,14 +40,14 @@ def look_at(kind: str, name: str) -> str:
 def _unless_known(digest: Callable[[str], str], name: str, beside: str = "") -> str:
     """Hash a file, unless it and the one `beside` it have not been touched since it was last hashed.
 
-    The time counts neither towards a timeout nor as that of an estimator.
+    The time does not count towards a timeout.
     """
     found = [Path(name).stat(), *([Path(beside).stat()] if beside and Path(beside).exists() else [])]
     if not stat.S_ISREG(found[0].st_mode):  # Reading a pipe would take its content away from the study.
         return VARIES
     stamp = tuple((f.st_dev, f.st_ino, f.st_size, f.st_mtime_ns, f.st_ctime_ns) for f in found)
     is_settled = all(abs(time.time() - each.st_mtime) > _SETTLED_SECONDS for each in found)
-    with loading():
+    with this_thread.untimed():
         return _remembered(digest, name, stamp) if is_settled else digest(name)
 
 

@@ -19,7 +19,9 @@ from scipy import stats
 
 import simstudy
 from simstudy import Estimate, InputError, Results, RunError, per_replicate
+from simstudy.runner.dry_run import forecast
 from simstudy.runner.planner import Budget
+from simstudy.store.growth.consent import Consent
 from simstudy.store.writer import Writer
 from tests.runner.studies import assert_same_bits, files, mean, run, study
 
@@ -481,3 +483,8 @@ def test_a_generator_that_fails_on_the_first_sample_is_no_change():
     frail = study(generate=per_replicate(generate), tolerate=ArithmeticError, truth=2.0, samples=40)
     run(frail, "s")
     assert run(frail, "s").complete and run(frail.replace(samples=41), "s").complete
+
+
+def test_a_dry_run_times_a_study_that_reads_a_file():
+    text = forecast(spread(), "s", slots=1, consent=Consent())
+    assert "250 are to be computed" in text and "errors" not in text
